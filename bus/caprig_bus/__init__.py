@@ -1,0 +1,1 @@
+"""Message types, their wire format, and the sockets and files that carry them."""

@@ -1,0 +1,94 @@
+"""The daemon's answer to a status request."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+#: "waiting" is for a device to come back or for the check before a resume. Outputs are on only in "running".
+CellState = Literal["idle", "waiting", "running", "paused", "tripped", "stopped", "finished"]
+
+
+@dataclass(frozen=True, slots=True)
+class CellStatus:
+    name: str
+    state: CellState
+    #: Why the cell is not running.
+    reason: str = ""
+    #: The latched interlock, such as "temperature".
+    interlock: str = ""
+    serial: str = ""
+    run: int = 0
+    protocol: str = ""
+    step: str = ""
+    label: str = ""
+    cycle: int = 0
+    #: Share of the protocol's steps that are done. None for an endless protocol.
+    progress: float | None = None
+    elapsed: float = 0.0
+    voltage: float | None = None
+    current: float | None = None
+    temperature: float | None = None
+    #: Real seconds since the last sample.
+    sample_age: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceStatus:
+    name: str
+    driver: str
+    connected: bool
+    error: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class ProcessStatus:
+    """A supervised process: a node, the HTTP server or the guardian."""
+
+    name: str
+    pid: int | None
+    restarts: int = 0
+    #: True while it keeps crashing.
+    failing: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class NodeStatus:
+    """A node's progress, on this host or another."""
+
+    name: str
+    #: Messages published on its streams that it has not yet handled.
+    lag: int
+    #: Real seconds since it last reported.
+    silence: float
+
+
+@dataclass(frozen=True, slots=True)
+class StorageStatus:
+    journal_bytes: int = 0
+    budget_bytes: int = 0
+    store_bytes: int = 0
+    free_bytes: int = 0
+    results: int = 0
+    gaps: int = 0
+    #: Real seconds since a result was last stored.
+    result_age: float | None = None
+    error: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    rig: str
+    state: Literal["starting", "running", "stopping"]
+    pid: int
+    software: str
+    #: UTC seconds on the sample clock, which runs ahead of the wall clock on a fast simulator.
+    time: float
+    uptime: float
+    #: Daemon starts on this data directory, this one included.
+    starts: int
+    #: Where the dashboard and /metrics are served, or "".
+    http: str
+    cells: tuple[CellStatus, ...]
+    devices: tuple[DeviceStatus, ...]
+    processes: tuple[ProcessStatus, ...]
+    nodes: tuple[NodeStatus, ...]
+    storage: StorageStatus

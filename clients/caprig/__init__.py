@@ -1,0 +1,1 @@
+"""Follow a supercapacitor test rig from Python."""

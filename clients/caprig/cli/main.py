@@ -1,0 +1,64 @@
+"""Entry point: finds the commands, and turns every expected failure into one line and an exit code."""
+
+import os
+import pkgutil
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from caprig.cli import commands
+from caprig_bus.errors import CaprigError
+from caprig_bus.version import __version__
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"caprig {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Run supercapacitor test rigs, follow them, and analyse measurements. Try: caprig demo"""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(callback=_root, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+    for module in pkgutil.iter_modules(commands.__path__):
+        import_module(f"{commands.__name__}.{module.name}").register(app)
+    return app
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command and return its exit code."""
+    try:
+        code = build_app()(arguments or ["--help"], prog_name="caprig", standalone_mode=False)
+        sys.stdout.flush()
+    except CaprigError as error:
+        return _refuse(str(error))
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Keep the flush at exit from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        return _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except typer.TyperException as error:
+        command = getattr(getattr(error, "ctx", None), "command_path", "caprig")
+        return _refuse(f"{error.format_message()} See '{command} --help'.")
+    return code if isinstance(code, int) else 0
+
+
+def _refuse(text: str) -> int:
+    print("caprig:", " ".join(text.splitlines()), file=sys.stderr)
+    return 2
+
+
+def main() -> None:
+    # The work is many small arrays in several processes: BLAS threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Instrument drivers, and the interface that a driver from another package implements."""

@@ -1,0 +1,1 @@
+"""Measurement methods: arrays in, results out."""

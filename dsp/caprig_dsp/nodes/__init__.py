@@ -1,0 +1,1 @@
+"""Nodes: streams in, results out."""

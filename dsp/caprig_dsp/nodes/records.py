@@ -1,0 +1,119 @@
+"""Nodes that make their results one record at a time. A record is one execution of one protocol step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Frame, Gap, Message, Origin, Result, Step
+from caprig_dsp.nodes.node import Node
+
+
+class Measurement(ABC):
+    """Accumulates one record, in memory that does not grow with its length."""
+
+    kind: ClassVar[str]
+    #: Whether an interrupted record is worth a (flagged) result. The daemon repeats it in any case.
+    keeps_partial: ClassVar[bool] = False
+
+    @abstractmethod
+    def feed(self, frame: Frame) -> Iterable[Result]:
+        """Take the next frame. Return previews, or results that are ready before the record ends."""
+
+    @abstractmethod
+    def finish(self) -> Iterable[Result]:
+        """Return the remaining results. A `CaprigError` becomes a result with a warning and no figures."""
+
+
+def origin_of(step: Step, stream: str, first_seq: int, last_seq: int, time: float) -> Origin:
+    """Describe the frames of one record that a result came from."""
+    return Origin(
+        stream,
+        first_seq,
+        last_seq,
+        step.record,
+        time,
+        label=step.label,
+        cycle=step.cycle,
+        run=step.run,
+        serial=step.serial,
+        elapsed=step.elapsed,
+    )
+
+
+@dataclass
+class _Record:
+    step: Step
+    first_seq: int
+    last: Frame
+    measurement: Measurement | None
+    parts: int = 0
+
+    def stamp(self, results: Iterable[Result], flaw: str = "") -> Iterator[Result]:
+        last = self.last
+        time = last.time + (last.data.shape[-1] / last.rate if last.rate else 0.0)
+        origin = origin_of(self.step, last.stream, self.first_seq, last.seq, time)
+        for result in results:
+            yield replace(
+                result,
+                cell=self.step.cell,
+                origin=replace(origin, part=self.parts, complete=not flaw),
+                warnings=(flaw, *result.warnings) if flaw else result.warnings,
+            )
+            self.parts += not result.preview
+
+    def close(self, flaw: str = "") -> Iterator[Result]:
+        measurement, self.measurement = self.measurement, None
+        if measurement is not None:
+            try:
+                results = list(measurement.finish())
+            except CaprigError as error:
+                results = [Result(measurement.kind, "none", warnings=(str(error),))]
+            yield from self.stamp(results, flaw)
+
+    def interrupt(self, flaw: str) -> Iterator[Result]:
+        if self.measurement is not None and self.measurement.keeps_partial:
+            yield from self.close(flaw)
+
+
+class RecordNode(Node):
+    """Gives each record of each stream to a measurement of its own."""
+
+    def __init__(self) -> None:
+        self._records: dict[str, _Record] = {}
+
+    @abstractmethod
+    def begin(self, frame: Frame) -> Measurement | None:
+        """Return a measurement for the record that this frame belongs to, or None to pass over it."""
+
+    def unfinished(self) -> dict[str, int]:
+        return {stream: record.first_seq for stream, record in self._records.items() if record.measurement}
+
+    def feed(self, message: Message) -> Iterator[Result]:
+        if isinstance(message, Frame):
+            yield from self._feed_frame(message)
+        elif isinstance(message, Gap) and (record := self._records.get(message.stream)):
+            yield from record.close(f"A gap ({message.reason}) cut the record short; only the data before it is used.")
+
+    def _feed_frame(self, frame: Frame) -> Iterator[Result]:
+        step = frame.steps[0]
+        record = self._records.get(frame.stream)
+        if record is None or record.step.record != step.record:
+            if record is not None:
+                yield from record.interrupt("The record has no end; only the data that arrived is used.")
+            record = self._records[frame.stream] = _Record(step, frame.seq, frame, self.begin(frame))
+            if frame.index and record.measurement:
+                # After a restart this repeats the key of the result that is already stored, and is dropped.
+                lost = Result(record.measurement.kind, "none")
+                record.measurement = None
+                yield from record.stamp([lost], "A gap took the start of the record, so it gives no figures.")
+        record.last = frame
+        if record.measurement is not None and frame.data.size:
+            yield from record.stamp(record.measurement.feed(frame))
+        if frame.end == "interrupted":
+            yield from record.interrupt("The step was interrupted; only the data before that is used.")
+        elif frame.end:
+            yield from record.close()
+        if frame.end:
+            del self._records[frame.stream]

@@ -1,0 +1,47 @@
+import os
+import shutil
+from collections import namedtuple
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+Outcome = namedtuple("Outcome", "code out err")
+
+
+def missing(reason):
+    """Skip for want of something outside the project. CI has everything, so there it is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of real measurements, which holds data/, thermal-data/ and tdms-data/."""
+    folder = Path(os.environ.get("CAPRIG_REFERENCE_DATA") or Path(__file__).parents[2] / "shared")
+    if not (folder / "data" / "expected.json").is_file():
+        missing("no reference data: set CAPRIG_REFERENCE_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Find a program that Debian ships, by name."""
+    return lambda name: shutil.which(name) or missing(f"{name} is not installed")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process."""
+    from caprig.cli.main import run
+
+    def invoke(*arguments):
+        code = run([str(argument) for argument in arguments])
+        return Outcome(code, *capsys.readouterr())
+
+    return invoke
