@@ -1,0 +1,1 @@
+"""Devices whose samples come from files."""

@@ -1,0 +1,1 @@
+"""Readers for the files that other instruments write, and their analysis."""

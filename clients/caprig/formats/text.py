@@ -1,0 +1,71 @@
+"""Turns a file into text, however it was saved."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from caprig_bus.errors import CaprigError
+
+MAX_BYTES = 4 * 2**30
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+#: Where the zero bytes of plain characters fall, in groups of four, in text with no byte-order mark.
+_ZEROS = {(1, 3): "utf-16-le", (0, 2): "utf-16-be", (1, 2, 3): "utf-32-le", (0, 1, 2): "utf-32-be"}
+
+
+def read_bytes(path: Path | str, limit: int = MAX_BYTES) -> bytes:
+    """Read a whole file, refusing at once one that is over `limit` bytes."""
+    try:
+        status = Path(path).stat()
+        if not (stat.S_ISREG(status.st_mode) or stat.S_ISFIFO(status.st_mode)):
+            raise CaprigError("this is not a file; name a file of measurements")
+        with Path(path).open("rb") as file:
+            chunks, size = [], 0
+            while status.st_size <= limit >= size and (chunk := file.read(max(status.st_size, 2**20))):
+                chunks.append(chunk)
+                size += len(chunk)
+    except OSError as error:
+        raise CaprigError(f"{error.strerror}; check the path and its permissions") from None
+    if max(status.st_size, size) > limit:
+        raise CaprigError(f"the file is over the limit of {limit / 2**20:.0f} MiB; split it into parts")
+    if not size:
+        raise CaprigError("the file is empty; export it again")
+    return b"".join(chunks)
+
+
+def to_utf8(raw: bytes) -> bytes:
+    """Recode text as UTF-8 with "\\n" line ends and no byte-order mark. Clean text is not copied."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None:
+        head = raw[:4096].rstrip(b"\0")
+        encoding = _ZEROS.get(tuple(place for place in range(4) if head[place::4].count(0) > len(head) / 8))
+    if encoding:
+        raw = raw.decode(encoding, "ignore").encode()
+    # Zeros and Ctrl-Z are what a power cut and DOS leave at the end of a file.
+    raw = raw.rstrip(b"\0\x1a")
+    if b"\0" in raw[:4096]:
+        raise CaprigError("this is a binary file of an unknown format; export it as text, CSV or xlsx")
+    if not raw.isascii():
+        raw = raw.replace(codecs.BOM_UTF8, b"")
+        try:
+            raw.decode()
+        except UnicodeDecodeError as error:
+            cut_short = error.reason == "unexpected end of data"
+            raw = raw[: error.start] if cut_short else raw.decode("cp1252", "replace").encode()
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return raw
+
+
+def decode(raw: bytes) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32, marked or not, and anything else as Windows-1252."""
+    return to_utf8(raw).decode()
+
+
+def read_text(path: Path | str) -> str:
+    return decode(read_bytes(path))

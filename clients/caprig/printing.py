@@ -1,0 +1,188 @@
+"""Results as people and programs read them: value ± u at sensible digits, tables, and JSON lines."""
+
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+from typing import IO, Any
+
+from caprig_bus.messages import Quantity, Result
+
+PLUS_MINUS = "± is one standard uncertainty (k = 1, about 68 %)."
+
+_PREFIXES = {-12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
+#: The powers of ten between which a unit takes a prefix. Nobody writes kiloseconds or millikelvin of heating.
+_PREFIXED = {
+    **dict.fromkeys(("V", "A", "Ω", "H", "W", "J", "C", "Hz", "V/s", "F/g", "A/g"), (-12, 9)),
+    **dict.fromkeys(("F", "s"), (-12, 0)),
+}
+_HEADLINES = {
+    "gcd": ("capacitance", "esr"),
+    "cv": ("integral_capacitance", "loop_capacitance"),
+    "eis": ("series_resistance", "pore_resistance", "cpe_coefficient", "cpe_exponent", "fit_residual"),
+    "leakage": ("holding_resistance",),
+    "self-discharge": ("time_constant", "self_discharge_resistance"),
+    "noise": ("band_power", "white_level"),
+    "thermal": ("mean_rise", "max_rise"),
+}
+_MOST_IN_FULL = 3
+
+
+def plain(text: object) -> str:
+    """Make control characters visible, so that users' text cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def format_value(value: float, unit: str = "", digits: int = 4) -> str:
+    """Write a number to `digits` significant digits, with an SI prefix where its unit takes one."""
+    rounded = float(f"{value:.{digits}g}")
+    power, symbol = _prefix(abs(rounded), unit)
+    scaled = rounded / 10.0**power
+    whole = math.isfinite(scaled) and 10**digits <= abs(scaled) < 1e7
+    return f"{scaled + 0.0:.{7 if whole else digits}g} {symbol}".rstrip()
+
+
+def format_quantity(quantity: Quantity) -> str:
+    """Write u to two significant digits and the value to the same place (GUM 7.2.6)."""
+    value, u = quantity.value, quantity.u
+    if not math.isfinite(value) or u == 0:
+        return format_value(value, quantity.unit)
+    if not math.isfinite(u):
+        return f"{format_value(value, quantity.unit)} (u undetermined)"
+    size = max(abs(value), u)
+    power, symbol = _prefix(size, quantity.unit)
+    # A u at the rounding error of the arithmetic would ask for sixteen digits.
+    place = max(Decimal(f"{u:.1e}").adjusted() - 1, Decimal(size).adjusted() - 9)
+    exponent = Decimal(size).adjusted() - power
+    if -4 <= exponent < 6:
+        exponent = 0
+    step = Decimal(1).scaleb(place)
+    numbers = (Decimal(value).quantize(step) + 0, max(Decimal(f"{u:.1e}").quantize(step), step))
+    pair = " ± ".join(f"{number.scaleb(-power - exponent):f}" for number in numbers)
+    return (f"({pair})e{exponent} {symbol}" if exponent else f"{pair} {symbol}").rstrip()
+
+
+def _prefix(size: float, unit: str) -> tuple[int, str]:
+    symbol = unit.replace("ohm", "Ω").replace("Ohm", "Ω").replace("degC", "°C").replace("^2", "²")
+    if symbol not in _PREFIXED or not 0 < size < math.inf:
+        return 0, "" if symbol == "1" else symbol
+    lowest, highest = _PREFIXED[symbol]
+    power = min(max(3 * math.floor(math.log10(size) / 3), lowest), highest)
+    return power, _PREFIXES[power] + symbol
+
+
+def _headlines(result: Result) -> list[str]:
+    return [name for name in _HEADLINES.get(result.kind, ()) if name in result.quantities] or list(
+        result.quantities
+    )
+
+
+def summary(result: Result, limit: int = 3) -> str:
+    """Put a result's verdict and main quantities on one line."""
+    parts = [f"{name} {format_quantity(result.quantities[name])}" for name in _headlines(result)[:limit]]
+    return plain(", ".join([result.verdict, *parts] if result.verdict else parts) or "no figures")
+
+
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[str]], title: str = "", file: IO[str] | None = None
+) -> None:
+    """Print aligned columns. Text stays text, and no cell is cut."""
+    from rich.cells import cell_len
+
+    cells = [[plain(cell) for cell in row] for row in (headers, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    if title:
+        _say(plain(title), file)
+    for row in cells:
+        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        _say("  ".join(padded).rstrip(), file)
+
+
+def _say(line: str, file: IO[str] | None) -> None:
+    file = file or sys.stdout
+    encoding = getattr(file, "encoding", None) or "utf-8"
+    if not encoding.lower().startswith("utf"):
+        for symbol, spelled in (("±", "+/-"), ("Ω", "Ohm"), ("µ", "u"), ("²", "^2"), ("°", "deg")):
+            line = line.replace(symbol, spelled)
+        line = line.encode(encoding, "backslashreplace").decode(encoding)
+    print(line, file=file)
+
+
+def print_results(
+    results: Sequence[Result], title: str = "", budget: bool = False, file: IO[str] | None = None
+) -> None:
+    """Print a few results in full, or many with a row each. `budget` prints all in full, with each term of u."""
+    if title:
+        _say(plain(title), file)
+    if budget or len(results) <= _MOST_IN_FULL:
+        for number, result in enumerate(results, 1):
+            _print_in_full(result, f" ({number} of {len(results)})" * (len(results) > 1), budget, file)
+    else:
+        for kind in dict.fromkeys(result.kind for result in results):
+            _print_rows([result for result in results if result.kind == kind], file)
+    if any(result.quantities for result in results):
+        _say(PLUS_MINUS, file)
+
+
+def _print_in_full(result: Result, position: str, budget: bool, file: IO[str] | None) -> None:
+    _say(plain(f"{result.cell}{position}: {result.kind}, {result.method}".lstrip(": ")), file)
+    if result.verdict:
+        _say(plain(f"verdict: {result.verdict}"), file)
+    rows = []
+    for name, quantity in result.quantities.items():
+        rows.append((name, format_quantity(quantity), quantity.advice))
+        terms = sorted(quantity.budget.items(), key=lambda term: -term[1]) if budget else []
+        rows += [(f"  {source}", f"  {format_value(u, quantity.unit, 2)}", "") for source, u in terms]
+    if rows:
+        print_table(("quantity", "value ± u", "largest term of u"), rows, file=file)
+    for warning in result.warnings:
+        _say(plain(f"warning: {warning}"), file)
+    _say("", file)
+
+
+def _print_rows(results: Sequence[Result], file: IO[str] | None) -> None:
+    names = list(dict.fromkeys(name for result in results for name in _headlines(result)[:5]))
+    columns = {"#": [str(number) for number in range(1, len(results) + 1)], "cell": [r.cell for r in results]}
+    if any(result.origin for result in results):
+        columns["cycle"] = [str(result.origin.cycle) if result.origin else "" for result in results]
+    if any(result.verdict for result in results):
+        columns["verdict"] = [result.verdict for result in results]
+    for name in names:
+        columns[name] = [
+            format_quantity(r.quantities[name]) if name in r.quantities else "-" for r in results
+        ]
+    methods = list(dict.fromkeys(result.method for result in results))
+    title = f"{results[0].kind}, {methods[0] if len(methods) == 1 else f'{len(methods)} methods'}"
+    print_table(list(columns), zip(*columns.values(), strict=True), title, file)
+    warned: dict[str, list[int]] = {}
+    for number, result in enumerate(results, 1):
+        for warning in result.warnings:
+            warned.setdefault(warning, []).append(number)
+    for warning, numbers in warned.items():
+        some = "#" + ", ".join(map(str, numbers[:8])) + (f" and {len(numbers) - 8} more" * (len(numbers) > 8))
+        _say(plain(f"warning ({'all' if len(numbers) == len(results) else some}): {warning}"), file)
+    _say("", file)
+
+
+def result_json(result: Result, **extra: object) -> str:
+    """Write a result as one line of strict JSON."""
+    fields = {**extra, **_jsonable(result), "uncertainty": "standard (k = 1)"}
+    if result.origin is None:
+        for live_only in ("origin", "analysis", "preview", "seq"):
+            del fields[live_only]
+    return json.dumps(fields, allow_nan=False)
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if dataclasses.is_dataclass(value):
+        return {field.name: _jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    return value
