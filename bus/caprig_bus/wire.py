@@ -1,0 +1,143 @@
+"""The wire codec: a message is [topic, msgpack header, array bytes]. docs/wire.md is the specification."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
+from typing import Any
+
+import msgpack
+
+from caprig_bus.json_form import from_json, to_json
+from caprig_bus.messages import Channel, Frame, Gap, Message, Step
+from caprig_bus.shapes import WireError, build, checker, field_names
+
+VERSION = 1
+MAX_TOPIC = 512
+MAX_HEADER = 16 << 20
+MAX_ARRAY = 64 << 20
+#: The topic of the heartbeat, which lists the last sequence number of every stream.
+HEADS = b"heads"
+#: Topic, header and array bytes.
+Parts = tuple[bytes, bytes, bytes | memoryview]
+
+_ITEM_SIZES = {"|i1": 1, "|u1": 1, "<i2": 2, "<u2": 2, "<i4": 4, "<u4": 4, "<i8": 8, "<f4": 4, "<f8": 8}
+_CHANNELS, _STEPS = checker(tuple[Channel, ...]), checker(tuple[Step, ...])
+#: By stream: channels and steps as last sent and as checked. They repeat through a record.
+_checked: dict[str, tuple[Any, Any, tuple[Channel, ...], tuple[Step, ...]]] = {}
+
+
+def _packable(value: Any) -> Any:
+    if is_dataclass(value):
+        return {name: getattr(value, name) for name in field_names(type(value))}
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"a value of type {type(value).__name__} is not a number, text, a list or a table")
+
+
+def pack(table: Mapping[str, Any]) -> bytes:
+    """Pack a header, a request or a reply, with the wire version."""
+    try:
+        # Room for the usual header: msgpack's own default allocates 256 kB for each call.
+        return msgpack.Packer(default=_packable, buf_size=2048).pack({"v": VERSION, **table})  # type: ignore[call-arg]
+    except (TypeError, ValueError, OverflowError) as error:
+        raise WireError(f"the message cannot be sent: {error}") from None
+
+
+def unpack(packed: bytes | memoryview, limit: int = MAX_HEADER) -> dict[str, Any]:
+    """Unpack a header, a request or a reply, and check its wire version."""
+    if len(packed) > limit:
+        raise WireError(f"a message of {len(packed)} bytes is over the limit of {limit}")
+    try:
+        table = msgpack.unpackb(packed, max_ext_len=0)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise WireError("the message is not valid msgpack") from None
+    if type(table) is not dict or type(table.get("v")) is not int:
+        raise WireError('the message is not a table with a wire version "v"')
+    if table["v"] != VERSION:
+        raise WireError(f"wire version {table['v']} is not {VERSION}; install the same caprig on both ends")
+    return table
+
+
+def encode(message: Message, seq: int | None = None) -> Parts:
+    """Encode a message without copying its array. `seq` numbers a frame."""
+    array: bytes | memoryview = b""
+    if isinstance(message, Frame):
+        data = message.data
+        if data.dtype.str not in _ITEM_SIZES or not data.flags.c_contiguous:
+            data = data.astype(data.dtype.newbyteorder("<"), order="C")
+        _check_array(data.dtype.str, list(data.shape), data.nbytes, len(message.channels))
+        array = data.data.cast("B") if data.size else b""
+        header = pack(
+            {
+                "type": "frame",
+                "stream": message.stream,
+                "seq": message.seq if seq is None else seq,
+                "time": message.time,
+                "first_sample": message.first_sample,
+                "rate": message.rate,
+                "index": message.index,
+                "end": message.end,
+                "dtype": data.dtype.str,
+                "shape": data.shape,
+                "notes": message.notes,
+                "channels": message.channels,
+                "steps": message.steps,
+            }
+        )
+    else:
+        header = pack(to_json(message))
+    topic = message.topic.encode()
+    if len(topic) > MAX_TOPIC or len(header) > MAX_HEADER:
+        raise WireError(f"a topic may take {MAX_TOPIC} bytes and a header {MAX_HEADER}; send less at once")
+    return topic, header, array
+
+
+def decode(parts: Sequence[bytes | memoryview]) -> Message:
+    """Decode and check a message. A frame's array is a read-only view of the last part."""
+    if len(parts) != 3:
+        raise WireError(f"a message has 3 parts, not {len(parts)}")
+    header = unpack(parts[1])
+    message = _frame(header, parts[2]) if header.get("type") == "frame" else from_json(header)
+    if len(parts[0]) > MAX_TOPIC or message.topic.encode() != parts[0]:
+        raise WireError("the topic does not match the header")
+    if message.seq < 0 or (isinstance(message, Gap) and message.last_seq < message.seq):
+        raise WireError("the sequence numbers are out of range")
+    return message
+
+
+def last_seq(message: Message) -> int:
+    """Return the last sequence number that a message stands for."""
+    return message.last_seq if isinstance(message, Gap) else message.seq
+
+
+def _check_array(dtype: Any, shape: Any, size: int, channels: int) -> None:
+    if type(dtype) is not str or dtype not in _ITEM_SIZES:
+        raise WireError(f"dtype: expected one of {', '.join(_ITEM_SIZES)}")
+    if type(shape) is not list or len(shape) not in (2, 3):
+        raise WireError("shape: expected [channels, samples] or [images, rows, columns]")
+    for length in shape:
+        if type(length) is not int or not 0 <= length <= MAX_ARRAY:
+            raise WireError("shape: a length is out of range")
+    if size > MAX_ARRAY:
+        raise WireError(f"an array of {size} bytes is over the limit of {MAX_ARRAY}; send shorter frames")
+    if math.prod(shape) * _ITEM_SIZES[dtype] != size or channels != (shape[0] if len(shape) == 2 else 1):
+        raise WireError("the shape does not match the array's bytes and the channels")
+
+
+def _frame(header: dict[str, Any], array: bytes | memoryview) -> Frame:
+    import numpy as np
+
+    stream, channels, steps = header.get("stream"), header.get("channels"), header.get("steps", [])
+    if type(stream) is not str:
+        raise WireError("stream: expected text")
+    known = _checked.get(stream)
+    if known is None or known[0] != channels or known[1] != steps:
+        if len(_checked) > 4096:
+            _checked.clear()
+        known = _checked[stream] = channels, steps, _CHANNELS(channels), _STEPS(steps)
+    _check_array(header.get("dtype"), header.get("shape"), len(array), len(known[2]))
+    data: Any = np.ndarray(header["shape"], header["dtype"], array)
+    data.setflags(write=False)
+    return build(Frame, header, data=data, channels=known[2], steps=known[3])
