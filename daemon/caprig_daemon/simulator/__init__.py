@@ -1,0 +1,1 @@
+"""A simulated bench: physical cells behind every role that a device can have."""

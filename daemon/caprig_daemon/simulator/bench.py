@@ -1,0 +1,119 @@
+"""The open simulator: its cells, its clock, and what the camera and thermometers see of them."""
+
+import math
+import zlib
+from collections import deque
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from caprig_daemon.devices.interface import Image, Place
+from caprig_daemon.simulator import faults
+from caprig_daemon.simulator.camera import Imager, Scene
+from caprig_daemon.simulator.cell import Cell
+from caprig_daemon.simulator.converter import KINDS, Converter
+from caprig_daemon.simulator.memory import Memory
+from caprig_daemon.simulator.settings import SimulatorSettings
+
+#: Like a real camera, this one forgets images that nobody fetches.
+_IMAGES_KEPT = 256
+
+
+class Bench:
+    def __init__(self, settings: SimulatorSettings, place: Place, memory: Memory) -> None:
+        self.settings, self.memory = settings, memory
+        # Counting the openings in keeps the noise after a restart from repeating what came before.
+        memory.header["openings"] += 1
+        self._seed = [settings.seed, zlib.crc32(place.name.encode()), int(memory.header["openings"])]
+        self.cells = {
+            name: Cell(
+                cell,
+                settings.sample_rate,
+                [*self._seed, 1, zlib.crc32(name.encode())],
+                state=memory.states[index : index + 1],
+                ambient=settings.ambient,
+            )
+            for index, (name, cell) in enumerate(settings.cells.items())
+        }
+        for name, cell in self.cells.items():
+            cell.constants["load_conductance"] = 1 / settings.load_resistance
+            cell.constants["max_voltage"] = settings.max_voltage
+            cell.constants["always_supplied"] = ("relay", f"{name}.supply") not in place.ports
+            unwired = {("relay", f"{name}.noise"), ("preamplifier", name)}.difference(place.ports)
+            cell.constants["always_amplified"] = len(unwired)
+        self._began, self._samples = float(memory.header["clock"]), 0
+        self._imager = Imager(settings, [*self._seed, 2])
+        self._scenes: deque[Scene] = deque(maxlen=_IMAGES_KEPT)
+        self._filming = not place.ports or any(role == "camera" for role, _ in place.ports)
+        self._exposures = 0
+        self._fault_ends = memory.states["faults"]
+        self._faulty = False
+
+    @property
+    def ambient(self) -> float:
+        angle = 2 * math.pi * self.memory.header["clock"] / self.settings.ambient_period
+        return self.settings.ambient + self.settings.ambient_drift * math.sin(angle)
+
+    def acquire(self, samples: int, converter: Converter) -> NDArray[Any]:
+        """Advance the clock, pausing at each exposure, and return what the converter made of it."""
+        stuck, broken = self._apply_faults()
+        parts = []
+        while True:
+            count = min(samples, self._next_exposure() - self._samples) if self._filming else samples
+            signals = np.empty((len(self.cells), len(KINDS), count))
+            draws = np.empty((len(self.cells), count, 2 + len(KINDS)), np.float32)
+            for index, cell in enumerate(self.cells.values()):
+                cell.fill(signals[index], draws[index])
+            parts.append(converter.convert(signals, draws, stuck, broken))
+            self._samples += count
+            self.memory.header["clock"] = self._began + self._samples / self.settings.sample_rate
+            if self._filming and self._samples >= self._next_exposure():
+                self._expose()
+            samples -= count
+            if samples <= 0:
+                return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def images(self) -> list[Image]:
+        return [self._imager.draw(self._scenes.popleft()) for _ in range(len(self._scenes))]
+
+    def temperature(self, cell: str | None) -> float | None:
+        """Read a cell's hot spot, or the air. The noise is tied to the clock, so polling does not disturb it."""
+        index = -1 if cell is None else self.memory.names.index(cell)
+        if cell is not None and "thermometer-stale" in faults.cell_faults(self.memory, index):
+            return None
+        noise = np.random.default_rng([*self._seed, 3, index + 1, self._samples]).standard_normal()
+        return (
+            self.ambient
+            + (0.0 if cell is None else self.cells[cell].rise)
+            + noise * self.settings.thermometer.noise
+        )
+
+    def _next_exposure(self) -> int:
+        return math.ceil(
+            (self._exposures + 1) * self.settings.camera.interval * self.settings.sample_rate - 1e-6
+        )
+
+    def _expose(self) -> None:
+        self._exposures += 1
+        if not faults.device_has(self.memory, "camera-stale"):
+            states = self.memory.states
+            self._scenes.append(
+                Scene(self._exposures, self.ambient, states["rise"].tolist(), states["age"].tolist())
+            )
+
+    def _apply_faults(self) -> tuple[list[int], list[int]]:
+        """Pass each cell its faults. Return the cells whose readings are stuck, and those not finite."""
+        stuck: list[int] = []
+        broken: list[int] = []
+        was_faulty, self._faulty = self._faulty, bool(np.count_nonzero(self._fault_ends))
+        for index, cell in enumerate(self.cells.values() if was_faulty or self._faulty else ()):
+            active = faults.cell_faults(self.memory, index)
+            cell.set_faults(
+                contact=next((kind for kind in ("open", "shorted") if kind in active), None),
+                runaway=(active["runaway"] or self.settings.max_current) if "runaway" in active else 0.0,
+                overheat=(active["overheat"] or 80.0) if "overheat" in active else 0.0,
+            )
+            stuck += [index] if "stuck" in active else []
+            broken += [index] if "non-finite" in active else []
+        return stuck, broken

@@ -1,0 +1,183 @@
+"""The simulator's table in a rig file."""
+
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import Field, field_validator, model_validator
+
+from caprig_bus.messages import Region
+from caprig_bus.settings import (
+    Amperes,
+    Celsius,
+    Farads,
+    Henries,
+    Hertz,
+    Kelvins,
+    Ohms,
+    Ratio,
+    Seconds,
+    Settings,
+    Volts,
+    in_unit,
+    unknown,
+)
+
+DeviceFault = Literal["lost", "overrun", "hang", "camera-stale"]
+CellFault = Literal["stuck", "non-finite", "overheat", "runaway", "open", "shorted", "thermometer-stale"]
+DEVICE_FAULTS: tuple[str, ...] = get_args(DeviceFault)
+CELL_FAULTS: tuple[str, ...] = get_args(CellFault)
+
+Density = Annotated[float, in_unit("V^2/Hz")]
+
+
+class CellSettings(Settings):
+    """One cell. The defaults are those of a commercial 2.7 V, 10 F cell."""
+
+    inductance: Henries = Field(230e-9, ge=0)
+    series_resistance: Ohms = Field(0.0228, gt=0)
+    pore_resistance: Ohms = Field(0.0485, ge=0)
+    cpe_coefficient: float = Field(6.70, gt=0)
+    cpe_exponent: float = Field(0.984, ge=0.5, le=1)
+    capacitance_slope: Annotated[float, in_unit("1/V")] = Field(0.2, ge=0, le=1)
+    rated_voltage: Volts = Field(2.7, gt=0)
+    initial_voltage: Volts = Field(0.0, ge=0)
+    voltage_drift: Annotated[float, in_unit("V/s")] = 0.0
+    contact: Literal["good", "open", "shorted"] = "good"
+    diffusion_capacitance: Farads = Field(3.0, ge=0)
+    diffusion_resistance: Ohms = Field(1000.0, gt=0)
+    leakage_current: Amperes = Field(30e-6, ge=0)
+    white_noise: Density = Field(1e-16, ge=0)
+    flicker_noise: Density = Field(1e-16, ge=0)
+    flicker_slope: float = Field(1.0, ge=0.5, le=1.5)
+    thermal_resistance: Annotated[float, in_unit("K/W")] = Field(65.0, ge=0)
+    thermal_time_constant: Seconds = Field(120.0, gt=0)
+    emissivity: Ratio = Field(0.80, gt=0, le=1)
+    cycle_life: float = Field(500_000, ge=0)
+    calendar_life: Seconds = Field(87_600 * 3600, ge=0)
+    age: Ratio = Field(0.0, ge=0)
+
+
+class AdcSettings(Settings):
+    bits: int = Field(16, ge=8, le=31)
+    voltage_range: Volts = Field(5.0, gt=0)
+    current_range: Amperes = Field(5.0, gt=0)
+    voltage_noise: Volts = Field(100e-6, ge=0)
+    current_noise: Amperes = Field(100e-6, ge=0)
+    voltage_offset: Volts = 0.0
+    current_offset: Amperes = 0.0
+    voltage_gain_error: Ratio = Field(0.0, gt=-1)
+    current_gain_error: Ratio = Field(0.0, gt=-1)
+    skew: Seconds = 0.0
+
+
+class PreamplifierSettings(Settings):
+    gain: float = Field(100.0, gt=0)
+    output_range: Volts = Field(10.0, gt=0)
+    damage_limit: Volts = Field(10.0, gt=0)
+    noise_floor: Density = Field(1e-18, ge=0)
+    bits: int = Field(24, ge=8, le=31)
+
+
+class CameraSettings(Settings):
+    interval: Seconds = Field(2.0, gt=0)
+    rows: int = Field(288, ge=36, le=2048)
+    columns: int = Field(384, ge=48, le=2048)
+    noise: Kelvins = Field(0.065, ge=0)
+    offset: Kelvins = 0.0
+    surroundings: Kelvins = Field(0.0, ge=-100)
+    reference_emissivity: Ratio = Field(0.96, gt=0, le=1)
+    shutter_every: int = Field(50, ge=0)
+    stuck_pixels: tuple[tuple[int, int], ...] = ()
+    stuck_temperature: Celsius = Field(150.0, ge=-273, le=380)
+
+    @model_validator(mode="after")
+    def _keep_stuck_pixels_in_view(self) -> Self:
+        for row, column in self.stuck_pixels:
+            if not (0 <= row < self.rows and 0 <= column < self.columns):
+                raise ValueError(
+                    f"expected stuck pixels within {self.rows} rows and {self.columns} columns, got {[row, column]}"
+                )
+        return self
+
+    @property
+    def reference(self) -> Region:
+        """Where the reference field is."""
+        return 0, self.rows // 18, 0, self.columns // 24
+
+
+class ThermometerSettings(Settings):
+    interval: Seconds = Field(1.0, gt=0)
+    noise: Kelvins = Field(0.02, ge=0)
+
+
+class Fault(Settings):
+    """Something that goes wrong with the device, or with one cell."""
+
+    kind: Literal[DeviceFault, CellFault]
+    cell: str | None = None
+    at: Seconds = Field(0.0, ge=0)
+    duration: Seconds | None = Field(None, gt=0)
+    value: float | None = None
+
+    @model_validator(mode="after")
+    def _match_cell_to_kind(self) -> Self:
+        if (self.cell is None) == (self.kind in CELL_FAULTS):
+            wanted = "a cell" if self.cell is None else "no cell"
+            raise ValueError(f"expected {wanted} for the fault {self.kind!r}")
+        return self
+
+
+class SimulatorSettings(Settings):
+    seed: int = Field(0, ge=0)
+    speed: float | Literal["max"] = 1.0
+    sample_rate: Hertz = Field(10_000.0, gt=0)
+    ambient: Celsius = Field(23.0, ge=-100, le=200)
+    ambient_drift: Kelvins = Field(0.5, ge=-50, le=50)
+    ambient_period: Seconds = Field(86_400.0, gt=0)
+    load_resistance: Ohms = Field(100.0, gt=0)
+    max_current: Amperes = Field(5.0, gt=0)
+    max_voltage: Volts = Field(10.0, gt=0)
+    compliance: bool = True
+    adc: AdcSettings = Field(default_factory=AdcSettings)
+    preamplifier: PreamplifierSettings = Field(default_factory=PreamplifierSettings)
+    camera: CameraSettings = Field(default_factory=CameraSettings)
+    thermometer: ThermometerSettings = Field(default_factory=ThermometerSettings)
+    cells: dict[str, CellSettings] = Field(default_factory=dict)
+    faults: tuple[Fault, ...] = ()
+
+    @field_validator("speed", mode="before")
+    @classmethod
+    def _check_speed(cls, speed: object) -> object:
+        is_number = (
+            isinstance(speed, int | float) and not isinstance(speed, bool) and 0 < speed < float("inf")
+        )
+        if not is_number and speed != "max":
+            raise ValueError(f'expected a multiple of real time above 0, or "max", got {speed!r}')
+        return speed
+
+    @model_validator(mode="after")
+    def _check_cells(self) -> Self:
+        for name in self.cells:
+            if not (name.isprintable() and 0 < len(name) <= 64):
+                raise ValueError(f"expected a cell name of 1 to 64 printable characters, got {name!r}")
+        for fault in self.faults:
+            if fault.cell is not None and fault.cell not in self.cells:
+                raise ValueError(f"in faults, {unknown('cell', fault.cell, list(self.cells))}")
+        return self
+
+    def regions(self) -> dict[str, Region]:
+        """Say where the camera sees each cell: on a grid of 8 x 5, made finer until all have a place."""
+        fineness = 1
+        while 40 * fineness**2 < len(self.cells):
+            fineness += 1
+        top, across = self.camera.rows // 12, 8 * fineness
+        height, width = (self.camera.rows - top) // (5 * fineness), self.camera.columns // across
+        regions = {}
+        for index, name in enumerate(self.cells):
+            row, column = top + index // across * height, index % across * width
+            regions[name] = (
+                row + height // 8,
+                row + height - height // 8,
+                column + width // 6,
+                column + width - width // 6,
+            )
+        return regions
