@@ -1,0 +1,63 @@
+"""Chooses the plots for results of any kind."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from caprig.figures import curves, impedance, noise, thermal
+from caprig.figures.decimation import spread
+from caprig.figures.style import Figure
+from caprig.figures.trends import Trend
+from caprig.figures.words import name_of
+from caprig_bus.messages import Result
+
+#: The quantities of each kind that are followed over a cell's life.
+FOLLOWED = {
+    "gcd": ("capacitance", "esr"),
+    "eis": ("capacitance", "low_frequency_esr"),
+    "noise": ("band_power",),
+    "thermal": ("mean_rise",),
+    "cv": ("integral_capacitance",),
+    "leakage": ("holding_resistance",),
+    "self-discharge": ("time_constant",),
+}
+OVERLAYS: dict[str, Callable[[Sequence[Result]], list[Figure]]] = {
+    "gcd": curves.discharges,
+    "cv": curves.voltammograms,
+    "eis": impedance.nyquist,
+    "noise": noise.spectra,
+}
+DETAILS: dict[str, Callable[[Result], list[Figure]]] = {
+    "eis": impedance.bode,
+    "leakage": curves.leakage,
+    "self-discharge": curves.self_discharge,
+    "thermal": lambda result: thermal.heating(result) + thermal.maps(result),
+}
+MOST_OVERLAID = 6
+
+
+def figures_of(result: Result) -> list[Figure]:
+    """Draw all that one result can show."""
+    overlay, detail = OVERLAYS.get(result.kind), DETAILS.get(result.kind)
+    return (overlay([result]) if overlay else []) + (detail(result) if detail else [])
+
+
+def figures_across(results: Sequence[Result]) -> list[Figure]:
+    """Draw several results of one kind: their main quantities in order, and a spread of their curves."""
+    if len(results) < 2:
+        return []
+    kind = results[0].kind
+    drawn = []
+    for name in FOLLOWED.get(kind, ()):
+        found = [
+            (number, r.conditions, r.quantities[name])
+            for number, r in enumerate(results, 1)
+            if name in r.quantities
+        ]
+        if found:
+            trend = Trend(name_of(name), found[0][2].unit)
+            for number, conditions, quantity in found:
+                trend.add(conditions, np.array([[number, quantity.value, quantity.u]]))
+            drawn.append(trend.figure("Discharge" if kind == "gcd" else "Measurement"))
+    overlay = OVERLAYS.get(kind)
+    return [one for one in drawn if one] + (overlay(spread(results, MOST_OVERLAID)) if overlay else [])
