@@ -7,7 +7,7 @@ a difference or a ratio. Each method therefore states its sensitivity to each of
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 from caprig_bus.messages import Channel, Quantity
 
@@ -63,3 +63,94 @@ def budget_warnings(quantities: Mapping[str, Quantity], inputs: Iterable[Accurac
     if quantities and not any(accuracy.given for accuracy in inputs):
         warnings.append(SCATTER_ONLY)
     return warnings
+
+
+class Sensitivity(NamedTuple):
+    """How a quantity answers to one input."""
+
+    #: The contribution of that input's scatter, in the quantity's unit.
+    noise: float = 0.0
+    #: Change per unit of offset, and per unit of gain.
+    offset: float = 0.0
+    gain: float = 0.0
+    #: Root sum of squares of the changes per unit of each single reading, for the independent form.
+    readings: float = 0.0
+    #: The largest magnitude that the input has to read.
+    peak: float = 0.0
+
+
+_UNUSED = Sensitivity()
+_UNITS = {"voltage": "V", "current": "A"}
+_REMEDIES = {
+    "noise": "sample faster or for longer, or use a smaller range",
+    "gain": "calibrate that input",
+    "timing": "sample faster",
+    "extrapolation": "compare only results of the same method and current",
+    "settling": "hold the voltage for longer",
+    "capacitance": "measure the capacitance",
+}
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """The voltage and current inputs of a measurement."""
+
+    voltage: Accuracy = UNKNOWN
+    current: Accuracy = UNKNOWN
+    #: Take each offset as an error drawn anew for every reading, in place of noise (Shi et al. 2014).
+    independent: bool = False
+
+    def quantity(
+        self,
+        value: float,
+        unit: str,
+        voltage: Sensitivity = _UNUSED,
+        current: Sensitivity = _UNUSED,
+        **others: float,
+    ) -> Quantity:
+        """Build a quantity's budget from its sensitivities and from other terms, given in `unit`."""
+        inputs = {"voltage": (self.voltage, voltage), "current": (self.current, current)}
+        terms = others
+        for name, (accuracy, sensitivity) in inputs.items():
+            if self.independent and accuracy.offset is not None:
+                terms[f"{name}_readings"] = sensitivity.readings * accuracy.offset
+            else:
+                terms[f"{name}_noise"] = sensitivity.noise
+                terms[f"{name}_offset"] = sensitivity.offset * (accuracy.offset or 0.0)
+            terms[f"{name}_gain"] = sensitivity.gain * (accuracy.gain or 0.0)
+        terms = {name: abs(term) for name, term in terms.items() if term}
+        name, _, source = max(terms, key=terms.__getitem__, default="").rpartition("_")
+        if source in ("offset", "readings"):
+            accuracy, sensitivity = inputs[name]
+            return quantity(value, unit, terms, range_advice(name, sensitivity.peak, accuracy.range))
+        return quantity(value, unit, terms, _REMEDIES.get(source, ""))
+
+    def warnings(self, quantities: Mapping[str, Quantity]) -> list[str]:
+        """Warn of weak budgets, and name the independent form where it is in use."""
+        warnings = budget_warnings(quantities, (self.voltage, self.current))
+        if self.independent and quantities:
+            warnings.append(
+                "u takes every reading's error as independent, so offsets neither persist nor cancel."
+            )
+        return warnings
+
+
+UNSPECIFIED = Instrument()
+
+
+def range_advice(name: str, peak: float, range_in_use: float | None) -> str:
+    """Name the smallest range of a 1-2-5 series that holds the "voltage" or the "current"."""
+    if peak > 0:
+        decade = 10.0 ** math.floor(math.log10(1.1 * peak))
+        fitting = next(step * decade for step in (1, 2, 5, 10) if step * decade >= 1.1 * peak)
+        if range_in_use is None or fitting <= range_in_use / 2:
+            instead = "" if range_in_use is None else f" instead of {prefixed(range_in_use, _UNITS[name])}"
+            return f"measure the {name} on a {prefixed(fitting, _UNITS[name])} range{instead}"
+    return "no smaller range fits, so zero that input"
+
+
+def prefixed(value: float, unit: str) -> str:
+    """Write a value to three digits with an SI prefix."""
+    value = float(f"{value:.3g}")
+    power = min(2, max(-4, math.floor(math.log10(abs(value)) / 3))) if value else 0
+    return f"{value / 1000.0**power:.3g} {('p', 'n', 'µ', 'm', '', 'k', 'M')[power + 4]}{unit}"

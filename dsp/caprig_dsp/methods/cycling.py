@@ -1,0 +1,165 @@
+"""Analyses a whole constant-current record, of one discharge or of many."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Result
+from caprig_dsp.methods.discharge import Setup, measure_discharge
+from caprig_dsp.methods.discharge_options import DEFAULTS, DischargeOptions
+from caprig_dsp.methods.lead_in import TAIL, LeadIn
+from caprig_dsp.methods.smoothing import Array, median
+from caprig_dsp.methods.splitting import constant_discharges, despiked, infer_current
+from caprig_dsp.methods.trace import checked, trace_of
+from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, prefixed, quantity
+
+#: A long record has curves for this many discharges, and for its last.
+_DRAWN = 200
+
+
+def analyze_gcd(
+    time: ArrayLike,
+    voltage: ArrayLike,
+    current: ArrayLike | None = None,
+    *,
+    test_current: float | None = None,
+    rated_voltage: float | None = None,
+    mass: float | None = None,
+    options: DischargeOptions = DEFAULTS,
+    instrument: Instrument = UNSPECIFIED,
+) -> list[Result]:
+    """Measure every discharge of a record. `test_current` stands in for the current column, or overrides it."""
+    if test_current == 0 or (current is None and test_current is None):
+        raise CaprigError(
+            "The discharge current is unknown; give it with --current, such as --current 300mA."
+        )
+    for name, value in (("rated voltage", rated_voltage), ("mass", mass)):
+        if value is not None and not value > 0:
+            raise CaprigError(f"The {name} must be positive, got {value:g}.")
+    block, warnings = checked(time, voltage, np.zeros(np.shape(voltage)) if current is None else current)
+    stated = not block[2].any()
+    if stated and test_current:
+        block[2] = infer_current(block[0], block[1], test_current)
+    else:
+        warnings += _settle_sign(block)
+    setup = Setup(rated_voltage, mass, options, instrument, stated)
+    results = list(_discharges(block, setup, abs(test_current or 0.0)))
+    if not results:
+        raise CaprigError(
+            "No constant-current discharge of 8 samples or more was found; check the columns and the kind of analysis."
+        )
+    results = [
+        replace(result, data={"discharge": number, **result.data}, warnings=(*warnings, *result.warnings))
+        for number, result in enumerate(results, 1)
+    ]
+    return [_fifth(results)] if options.procedure == "five-cycle" else results
+
+
+def _settle_sign(block: Array) -> list[str]:
+    """Make charging current positive, whichever convention the instrument has."""
+    time, voltage, current = block
+    largest = np.abs(despiked(current)).max()
+    # Changes across a step of current are resistive, and say nothing of the direction of charge.
+    steady = (np.abs(current[1:]) > 0.01 * largest) & (np.abs(np.diff(current)) < 0.25 * np.abs(current[1:]))
+    along = float((np.diff(voltage) * np.sign(current[1:]))[steady].sum())
+    if current.min() > -0.01 * largest or current.max() < 0.01 * largest:
+        direction = np.sign(infer_current(time, voltage, 1.0))
+        if np.any((direction < 0) & (current > 0.01 * largest)) or np.any(
+            (direction > 0) & (current < -0.01 * largest)
+        ):
+            block[2] = np.abs(current) * np.where(direction < 0, -1, 1)
+            return [
+                "The current's sign does not follow the voltage, so its direction was taken from the voltage."
+            ]
+    elif along < -0.5 * np.ptp(voltage):
+        block[2] = -current
+        return [
+            "The voltage falls while the current is positive, so positive current was taken as discharge."
+        ]
+    return []
+
+
+def _discharges(block: Array, setup: Setup, test_current: float) -> Iterator[Result]:
+    time, voltage, current = block
+    largest = float(np.abs(despiked(current)).max())
+    stretches = [
+        (start, end)
+        for start, end in constant_discharges(time, current)
+        # An offset on the current input, during a rest, is no discharge.
+        if voltage[start] - voltage[end - 1] > 0.1 * abs(voltage[start]) or -current[end - 2] > 0.02 * largest
+    ]
+    notes = []
+    if test_current and stretches and not setup.stated:
+        levels = [-median(current[start:end]) for start, end in stretches]
+        if max(levels) > 1.1 * min(levels):
+            raise CaprigError(
+                "The discharges have different currents; leave out --current to use the column."
+            )
+        scale = test_current / median(np.array(levels))
+        current *= scale
+        if abs(scale - 1) > 0.02:
+            notes.append(f"The stated current overrides the column's {prefixed(test_current / scale, 'A')}.")
+    previous_end, lowest = 0, np.inf
+    for number, (start, end) in enumerate(stretches, 1):
+        lead_in = _lead_in(block, previous_end, start, setup.stated)
+        reached = voltage[end - 1] <= lowest + 0.05 * (voltage[start] - voltage[end - 1]) < np.inf
+        result = measure_discharge(
+            trace_of(block[:, start:end]),
+            lead_in,
+            replace(setup, draw=number <= _DRAWN or number == len(stretches)),
+            cut_short=end == len(time) and not reached,
+        )
+        previous_end, lowest = end, voltage[end - 1]
+        if result is not None:
+            result = _assumed(result, current[start - 1] / -current[start]) if setup.stated else result
+            yield replace(result, warnings=(*notes, *_window_warning(result, setup), *result.warnings))
+
+
+def _lead_in(block: Array, first: int, step: int, stated: bool) -> LeadIn:
+    lead_in, current = LeadIn(), block[2, first:step]
+    level = -block[2, step + 1]
+    charging = first + int((current > current.max() / 2).argmax()) if current.size else step
+    # Without a measured current, the charge that a hold takes is unknown.
+    if charging == step or current.max() < 0.01 * level or (stated and block[2, step - 1] != level):
+        charging = step
+    lead_in.feed(block[:, max(0, charging - TAIL) : charging])
+    if charging < step:
+        lead_in.begin_charge(block[:, charging:step])
+    return lead_in
+
+
+def _assumed(result: Result, ratio: float) -> Result:
+    """Own up to the charging current behind a reversal that only the voltage shows."""
+    if ratio <= 0:
+        return result
+    quantities, text = dict(result.quantities), "taken as equal to the discharge current"
+    if ratio != 1:
+        text = f"estimated from its pace as {ratio:.2g} times the discharge current"
+        if esr := quantities.get("esr"):
+            terms = {**esr.budget, "charging_current": esr.value * 0.15 * ratio / (1 + ratio)}
+            quantities["esr"] = quantity(esr.value, esr.unit, terms)
+    warning = f"The current reverses with no rest. The charging current was {text}."
+    return replace(result, quantities=quantities, warnings=(warning, *result.warnings))
+
+
+def _window_warning(result: Result, setup: Setup) -> list[str]:
+    of = result.conditions.get("window_of")
+    if of not in ("start voltage", "span"):
+        return []
+    if setup.rated_voltage is None:
+        return [f"No rated voltage was given (--rated-voltage), so the window is placed on the {of}."]
+    return [
+        f"The discharge does not cover the window on the rated {setup.rated_voltage:g} V, "
+        f"so the window is placed on the {of}."
+    ]
+
+
+def _fifth(results: list[Result]) -> Result:
+    full = [result for result in results if "capacitance" in result.quantities] or results
+    if len(full) >= 5:
+        return full[4]
+    warning = f"The five-cycle procedure needs five discharges; this is the last of {len(full)}."
+    return replace(full[-1], warnings=(warning, *full[-1].warnings))

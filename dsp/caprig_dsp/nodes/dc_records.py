@@ -1,0 +1,208 @@
+"""Accumulates each kind of direct-current record for the method that measures it."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Frame, Result
+from caprig_dsp.methods.discharge import Setup, measure_discharge
+from caprig_dsp.methods.discharge_curve import FEWEST_SAMPLES
+from caprig_dsp.methods.lead_in import LeadIn
+from caprig_dsp.methods.leakage import measure_leakage
+from caprig_dsp.methods.self_discharge import Method, measure_self_discharge
+from caprig_dsp.methods.smoothing import Array
+from caprig_dsp.methods.trace import Trace, TraceBuilder
+from caprig_dsp.methods.uncertainty import Instrument
+from caprig_dsp.methods.voltammetry import measure_cycle
+from caprig_dsp.nodes.records import Measurement
+
+#: A nominal capacitance is commonly good to 20 %.
+_U_NOMINAL = 0.2 / 3**0.5
+
+
+class DcRecord(Measurement):
+    """Turns frames into blocks of time, voltage and current."""
+
+    def __init__(self, frame: Frame, start: float = 0.0) -> None:
+        self._settings = frame.steps[0].settings
+        self._start = start
+        self._samples = 0
+        self._clipped = 0
+
+    def feed(self, frame: Frame) -> Iterable[Result]:
+        size = frame.data.shape[1]
+        time = (
+            np.arange(self._samples, self._samples + size) / frame.rate
+            if frame.rate
+            else frame.values("time")
+        )
+        self._samples += size
+        block = np.array((time + self._start, frame.values("voltage"), frame.values("current")))
+        peaks = np.abs(block).max(axis=1).tolist()
+        if not sum(peaks) < 1e30:
+            block = block[:, (np.abs(block) < 1e30).all(axis=0)]
+        for channel in frame.channels:
+            if channel.limit and channel.name in ("voltage", "current"):
+                row = 1 if channel.name == "voltage" else 2
+                if peaks[row] >= 0.9999 * channel.limit:
+                    self._clipped += int(np.count_nonzero(np.abs(block[row]) >= 0.9999 * channel.limit))
+        return self.take(block) if block.size else ()
+
+    @abstractmethod
+    def take(self, block: Array) -> Iterable[Result]:
+        """Take `block[(time, voltage, current), sample]`."""
+
+    def _flagged(self, result: Result) -> Result:
+        if not self._clipped:
+            return result
+        warning = (
+            f"{self._clipped} readings were at the end of their range and may be clipped; use a larger one."
+        )
+        return replace(result, warnings=(warning, *result.warnings), data={**result.data, "clipped": True})
+
+
+class Interlude(DcRecord):
+    """A charge, hold or rest. It has no result of its own, but the next discharge needs it."""
+
+    kind = "gcd"
+
+    def __init__(self, frame: Frame, lead_in: LeadIn, start: float) -> None:
+        super().__init__(frame, start)
+        self.lead_in = lead_in
+        self._charging = self._settings["current"] / 2 if frame.steps[0].kind == "current" else None
+
+    def take(self, block: Array) -> Iterable[Result]:
+        if self._charging and (on := block[2] > self._charging).any():
+            first, self._charging = int(on.argmax()), None
+            self.lead_in.feed(block[:, :first])
+            self.lead_in.begin_charge(block[:, first:])
+        else:
+            self.lead_in.feed(block)
+        return ()
+
+    def finish(self) -> Iterable[Result]:
+        return ()
+
+
+class Discharge(DcRecord):
+    """A step at negative current. Samples from before the source acts belong to the lead-in."""
+
+    kind = "gcd"
+
+    def __init__(self, frame: Frame, lead_in: LeadIn, start: float, setup: Setup) -> None:
+        super().__init__(frame, start)
+        self._lead_in, self._setup = lead_in, setup
+        self._builder = TraceBuilder()
+        self._delay = 0.0
+        wanted, last = self._settings["current"], lead_in.last()
+        earlier = min(0.0, float(last[2])) if last is not None else 0.0
+        # Between two discharge currents the step may go either way.
+        self._near = abs(wanted - earlier) / 2 if abs(wanted - earlier) > -0.1 * wanted else -wanted / 2
+        self._upward = earlier < 1.1 * wanted
+
+    def take(self, block: Array) -> Iterable[Result]:
+        if not self._builder.samples:
+            error = block[2] - self._settings["current"]
+            on = error > -self._near if self._upward else error < self._near
+            first = int(on.argmax()) if on.any() else len(on)
+            self._lead_in.feed(block[:, :first])
+            if first:
+                self._delay = float(block[0, first - 1]) - self._start
+            block = block[:, first:]
+        self._builder.feed(block)
+        return ()
+
+    def finish(self) -> Iterable[Result]:
+        if not self._builder.samples and self._samples >= FEWEST_SAMPLES:
+            raise CaprigError(
+                "The current never reached half of its set point; check the contacts and the source."
+            )
+        result = measure_discharge(self._builder.trace(), self._lead_in, self._setup, overrun=self._delay)
+        return [self._flagged(result)] if result else []
+
+
+class Hold(Interlude):
+    """A hold whose holding resistance is wanted."""
+
+    kind = "leakage"
+
+    def __init__(self, frame: Frame, lead_in: LeadIn, start: float, instrument: Instrument) -> None:
+        super().__init__(frame, lead_in, start)
+        self._builder, self._instrument = TraceBuilder(), instrument
+
+    def take(self, block: Array) -> Iterable[Result]:
+        self._builder.feed(block)
+        return super().take(block)
+
+    def finish(self) -> Iterable[Result]:
+        return [self._flagged(measure_leakage(self._builder.trace(), self._instrument))]
+
+
+class OpenCircuit(DcRecord):
+    """A self-discharge step."""
+
+    kind = "self-discharge"
+    keeps_partial = True
+
+    def __init__(self, frame: Frame, instrument: Instrument, method: Method) -> None:
+        super().__init__(frame)
+        self._builder, self._instrument, self._method = TraceBuilder(), instrument, method
+
+    def take(self, block: Array) -> Iterable[Result]:
+        self._builder.feed(block)
+        return ()
+
+    def finish(self) -> Iterable[Result]:
+        nominal = self._settings.get("capacitance")
+        result = measure_self_discharge(
+            self._builder.trace(),
+            nominal,
+            _U_NOMINAL * (nominal or 0.0),
+            self._method,
+            None,
+            self._instrument,
+        )
+        return [self._flagged(replace(result, method=f"{result.method}; nominal capacitance"))]
+
+
+class Sweep(DcRecord):
+    """Triangles of voltage, cut at the vertices that the step's settings imply."""
+
+    kind = "cv"
+
+    def __init__(self, frame: Frame, instrument: Instrument) -> None:
+        super().__init__(frame)
+        self._instrument = instrument
+        self._half_period = (self._settings["high"] - self._settings["low"]) / self._settings["scan_rate"]
+        self._builder = TraceBuilder()
+        self._halves: list[Trace] = []
+        self._vertices = 0
+
+    def take(self, block: Array) -> Iterator[Result]:
+        while self._vertices + 1 < 2 * self._settings["cycles"]:
+            vertex = int(block[0].searchsorted((self._vertices + 1) * self._half_period * (1 - 1e-12)))
+            if vertex == block.shape[1]:
+                break
+            self._builder.feed(block[:, : vertex + 1])
+            self._halves.append(self._builder.trace())
+            self._builder, block = TraceBuilder(), block[:, vertex:]
+            self._vertices += 1
+            if len(self._halves) == 2:
+                yield self._cycle()
+        self._builder.feed(block)
+
+    def finish(self) -> Iterable[Result]:
+        self._halves.append(self._builder.trace())
+        self._vertices += 1
+        return [self._cycle()]
+
+    def _cycle(self) -> Result:
+        halves, self._halves = self._halves, []
+        try:
+            result = measure_cycle(halves, self._settings.get("mass"), self._instrument)
+        except CaprigError as error:
+            result = Result(self.kind, "none", warnings=(str(error),))
+        return self._flagged(replace(result, data={"cycle": (self._vertices + 1) // 2, **result.data}))

@@ -1,0 +1,102 @@
+"""The node for direct-current records: discharges, voltage sweeps, holds and open circuits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from caprig_bus.messages import Frame, Gap, Message, Result
+from caprig_dsp.methods.discharge import Setup
+from caprig_dsp.methods.lead_in import LONGEST_WAIT, LeadIn
+from caprig_dsp.methods.uncertainty import Accuracy, Instrument
+from caprig_dsp.nodes.dc_records import DcRecord, Discharge, Hold, Interlude, OpenCircuit, Sweep
+from caprig_dsp.nodes.discharge_settings import DischargeSettings
+from caprig_dsp.nodes.records import Measurement, RecordNode
+
+
+@dataclass
+class _Approach:
+    """The unbroken records since a cell's last discharge, all of which its next one depends on."""
+
+    first_seq: int
+    lead_in: LeadIn = field(default_factory=LeadIn)
+
+
+class DischargeNode(RecordNode):
+    """Gives gcd, cv, leakage and self-discharge results."""
+
+    prefixes = ("raw.dc.",)
+
+    def __init__(self, settings: DischargeSettings) -> None:
+        super().__init__()
+        self._settings = settings
+        self._options = settings.options()
+        self._approaches: dict[str, _Approach] = {}
+        self._open: dict[str, Measurement | None] = {}
+
+    def unfinished(self) -> dict[str, int]:
+        return super().unfinished() | {stream: found.first_seq for stream, found in self._approaches.items()}
+
+    def feed(self, message: Message) -> Iterator[Result]:
+        yield from super().feed(message)
+        if isinstance(message, Gap) or (isinstance(message, Frame) and message.end):
+            record = self._open.pop(message.stream, None)
+            done = isinstance(message, Frame) and message.end == "done"
+            if not (done and isinstance(record, Interlude) and self._worth_keeping(record.lead_in)):
+                self._approaches.pop(message.stream, None)
+
+    @staticmethod
+    def _worth_keeping(lead_in: LeadIn) -> bool:
+        """Keep a recent charge or a short rest. Replaying days of floating after a restart would gain nothing."""
+        last = lead_in.last()
+        return last is not None and (last[0] <= LONGEST_WAIT or lead_in.intake() is not None)
+
+    def begin(self, frame: Frame) -> Measurement | None:
+        approach = self._approaches.pop(frame.stream, None)
+        if frame.stream in self._open:
+            approach = None
+        record = self._open[frame.stream] = self._record(frame, approach)
+        return record
+
+    def _record(self, frame: Frame, approach: _Approach | None) -> DcRecord | None:
+        kind, settings = frame.steps[0].kind, frame.steps[0].settings
+        rows = frame.row("voltage"), frame.row("current")
+        if rows[0] is None or rows[1] is None:
+            return None
+        instrument = Instrument(
+            Accuracy.of(frame.channels[rows[0]]),
+            Accuracy.of(frame.channels[rows[1]]),
+            self._settings.uncertainty == "independent",
+        )
+        if kind == "sweep":
+            return Sweep(frame, instrument)
+        if kind == "self-discharge":
+            return OpenCircuit(frame, instrument, self._settings.self_discharge_method)
+        discharging = kind == "current" and settings["current"] < 0
+        if kind not in ("current", "rest", "hold") or (
+            frame.index and not discharging and "measure" not in settings
+        ):
+            return None
+        approach, start = _continued(approach, frame)
+        self._approaches[frame.stream] = approach
+        if discharging:
+            setup = Setup(settings.get("rated_voltage"), settings.get("mass"), self._options, instrument)
+            return Discharge(frame, approach.lead_in, start, setup)
+        if settings.get("measure") == "leakage":
+            return Hold(frame, approach.lead_in, start, instrument)
+        return Interlude(frame, approach.lead_in, start)
+
+
+def _continued(approach: _Approach | None, frame: Frame) -> tuple[_Approach, float]:
+    """Go on from the earlier records if this one follows them directly. Return its start on their clock."""
+    before = frame.steps[0].settings.get("before")
+    if before is None:
+        return _Approach(frame.seq), 0.0
+    last = approach.lead_in.last() if approach else None
+    if approach and last is not None and abs(last[1] - before["voltage"]) <= 1e-6 * abs(last[1]):
+        return approach, float(last[0] - before["time"])
+    approach = _Approach(frame.seq)
+    sample = np.array([[before["time"]], [before["voltage"]], [before["current"]]], dtype=np.float64)
+    if np.isfinite(sample).all():
+        approach.lead_in.feed(sample)
+    return approach, 0.0

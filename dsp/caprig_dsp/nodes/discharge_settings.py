@@ -1,0 +1,39 @@
+"""The `[analysis.discharge]` table."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.settings import Ratio, Seconds, Settings
+from caprig_dsp.methods.discharge_options import (
+    DEFAULTS,
+    CapacitanceMethod,
+    DischargeOptions,
+    EsrConvention,
+    EsrMethod,
+)
+
+
+class DischargeSettings(Settings):
+    """The methods for every direct-current record."""
+
+    capacitance_method: CapacitanceMethod = DEFAULTS.capacitance_method
+    window: tuple[Ratio, Ratio] = DEFAULTS.window
+    esr_method: EsrMethod = DEFAULTS.esr_method
+    esr_window: tuple[Ratio, Ratio] = DEFAULTS.esr_window
+    esr_delay: Seconds = DEFAULTS.esr_delay
+    esr_convention: EsrConvention = DEFAULTS.esr_convention
+    self_discharge_method: Literal["fit", "three-point"] = "fit"
+    uncertainty: Literal["correlated", "independent"] = "correlated"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        try:
+            self.options()
+        except CaprigError as error:
+            raise ValueError(str(error)) from None
+        return self
+
+    def options(self) -> DischargeOptions:
+        return DischargeOptions(**self.model_dump(exclude={"self_discharge_method", "uncertainty"}))
