@@ -39,10 +39,6 @@ def cost(
 
 
 if __name__ == "__main__":
-    print(
-        f"3 cells, 10 kS/s, camera, 20 x real time: {cost(3, 1e4, 1000, 400, camera=True) * 200:.0%} of a core"
-    )
+    print(f"3 cells, 10 kS/s, camera, speed 20: {cost(3, 1e4, 1000, 400, camera=True) * 200:.0%} of a core")
     print(f"1 cell, 20 samples at 10 S/s: {cost(1, 10, 20, 10_000) * 1e6:.0f} us")
-    print(
-        f"40 cells, 250 kS/s, waveform: {cost(40, 25e4, 25_000, 3, sine=True) * 1e3:.0f} ns for a cell's sample"
-    )
+    print(f"40 cells, 250 kS/s, waveform: {cost(40, 25e4, 25_000, 3, sine=True) * 1e3:.0f} ns a cell-sample")

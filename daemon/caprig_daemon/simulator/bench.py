@@ -78,7 +78,7 @@ class Bench:
         return [self._imager.draw(self._scenes.popleft()) for _ in range(len(self._scenes))]
 
     def temperature(self, cell: str | None) -> float | None:
-        """Read a cell's hot spot, or the air. The noise is tied to the clock, so polling does not disturb it."""
+        """Read a cell's hot spot, or the air. The noise follows the clock, so polling changes nothing."""
         index = -1 if cell is None else self.memory.names.index(cell)
         if cell is not None and "thermometer-stale" in faults.cell_faults(self.memory, index):
             return None

@@ -52,7 +52,7 @@ class Imager:
         def apparent(kelvins: NDArray[np.float64] | float, emissivity: float) -> NDArray[np.float64]:
             # A grey body emits its share and reflects the rest; the camera takes the sum for a black body's.
             reflected = (1 - emissivity) * (ambient + camera.surroundings) ** 4
-            return np.sqrt(np.sqrt(emissivity * np.square(np.square(kelvins)) + reflected))  # type: ignore[no-any-return]
+            return np.sqrt(np.sqrt(emissivity * np.square(np.square(kelvins)) + reflected))
 
         view = np.full((camera.rows, camera.columns), apparent(ambient, _BENCH_EMISSIVITY), np.float32)
         top, bottom, left, right = camera.reference
@@ -65,9 +65,10 @@ class Imager:
 
 
 def _profile(rows: int, columns: int, age: float) -> NDArray[np.float64]:
-    """Return each pixel's share of the hot spot's rise. Damage moves the spot from the centre to the right edge."""
+    """Return each pixel's share of the hot spot's rise. Damage moves the spot towards the right edge."""
     moved = min(max(age - 0.6, 0.0) / 0.4, 1.0)
     width = max(columns / 6, 0.5)
     down = np.exp(-0.5 * ((np.arange(rows) - rows // 2) / width) ** 2)
     across = np.exp(-0.5 * ((np.arange(columns) - columns // 2 - moved * 0.4 * columns) / width) ** 2)
-    return 0.6 + 0.4 * np.outer(down, across)
+    shares: NDArray[np.float64] = 0.6 + 0.4 * np.outer(down, across)
+    return shares

@@ -83,7 +83,7 @@ class Cell:
             self.constants["load_conductance"] = 1 / resistance
 
     def set_faults(self, contact: str | None = None, runaway: float = 0.0, overheat: float = 0.0) -> None:
-        """Spoil the contact, make the source drive `runaway` amperes, or heat the cell by `overheat` kelvins."""
+        """Spoil the contact, drive `runaway` amperes whenever on, or heat the cell by `overheat` kelvins."""
         self.constants["contact"] = _CONTACTS[contact or self.settings.contact]
         self.constants["runaway"], self.constants["overheat"] = runaway, overheat
 

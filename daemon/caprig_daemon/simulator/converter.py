@@ -58,7 +58,7 @@ class Converter:
         stuck: Sequence[int],
         broken: Sequence[int],
     ) -> NDArray[Any]:
-        """Return counts for each port. Those of `stuck` cells repeat, and those of `broken` ones are not numbers."""
+        """Return each port's counts. Those of `stuck` cells repeat, and those of `broken` ones are NaN."""
         import caprig_daemon.simulator.kernel as kernel
 
         counts: NDArray[Any] = np.empty((len(self._inputs), signals.shape[2]), self._type)

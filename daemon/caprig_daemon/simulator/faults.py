@@ -43,7 +43,7 @@ def clear(
 
 
 def begin_due(memory: Memory, faults: Sequence[Fault]) -> None:
-    """Start those of the settings' faults whose time has come, each once in the life of the data directory."""
+    """Start the settings' faults whose time has come, each once in the life of the data directory."""
     since, now = memory.header["scheduled"], memory.header["clock"]
     memory.header["scheduled"] = now
     for fault in faults:

@@ -1,7 +1,7 @@
 """Integrates one cell and its bench in time. This is the simulator's only compiled code.
 
-A sample is taken at the end of its interval. Each mode is advanced exactly, for a current that is constant over the
-interval or, in a waveform, the cubic through the values and slopes at its two ends.
+A sample is taken at the end of its interval. Each mode is advanced exactly, for a current that is constant
+over the interval or, in a waveform, the cubic through the values and slopes at its two ends.
 """
 
 import math
@@ -33,26 +33,37 @@ from caprig_daemon.simulator.layout import (
 )
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+#: A waveform over one interval: its first value less its last, its first slope and its last.
+Curve = tuple[float, float, float]
 
 SHORT_RESISTANCE = 1e-3
+_OPTIONS = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def _compiled(function: Function) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # There is no folder in which numba may write.
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
-@_compiled
+def _part(function: Function) -> Function:
+    """Compile a function that only the kernel calls. Leaving out its entry from Python saves time."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+@_part
 def _discretise(table: Any, bank: int, speed: float, size: float, interval: float) -> None:
     """Work out one sample's change in each mode of a bank, with its rates and gains scaled."""
     for mode in range(MODES):
         z = table[bank + RATE, mode] * speed * interval
         gain = table[bank + GAIN, mode] * speed * size * interval
         decay = math.exp(-z)
-        # m[k] is the integral of exp(-z (1 - t)) t^k over 0..1. Its recurrence is stable downwards for small z.
+        # m[k] is the integral of exp(-z (1 - t)) t^k over 0..1. For small z, only recurring down is stable.
         if z < 0.1:
             m3 = (1 - z / 5 * (1 - z / 6 * (1 - z / 7 * (1 - z / 8 * (1 - z / 9))))) / 4
             m2 = (1 - z * m3) / 3
@@ -70,9 +81,33 @@ def _discretise(table: Any, bank: int, speed: float, size: float, interval: floa
         table[bank + END_SLOPE, mode] = gain * (m3 - m2)
 
 
-@_compiled
+@_part
+def _foresee(table: Any, bank: int, volts: Any, curve: Curve) -> tuple[float, float, float, float]:
+    """Return a bank's voltage now, a sample later at rest, and what one ampere and the curve would add."""
+    held = free = step = bent = 0.0
+    for mode in range(MODES):
+        held += volts[mode]
+        free += table[bank + DECAY, mode] * volts[mode]
+        step += table[bank + STEP, mode]
+        bent += table[bank + BACK, mode] * curve[0] + table[bank + BACK_SLOPE, mode] * curve[1]
+        bent += table[bank + END_SLOPE, mode] * curve[2]
+    return held, free, step, bent
+
+
+@_part
+def _carry(table: Any, bank: int, volts: Any, current: float, curve: Curve, share: float) -> None:
+    """Advance a bank by one sample, with `share` of the curve."""
+    for mode in range(MODES):
+        bent = table[bank + BACK, mode] * curve[0] + table[bank + BACK_SLOPE, mode] * curve[1]
+        bent += table[bank + END_SLOPE, mode] * curve[2]
+        # The tiny constant keeps a resting mode from decaying into slow subnormal numbers.
+        change = table[bank + STEP, mode] * current + bent * share + 1e-200
+        volts[mode] = table[bank + DECAY, mode] * volts[mode] + change
+
+
+@_part
 def _wall_voltage(linear: float, slope: float) -> tuple[float, float]:
-    """Return the voltage and relative capacitance, 1 + slope v but at least a half, of a wall with this charge."""
+    """Return the wall's voltage, and its relative capacitance: 1 + slope v, but at least a half."""
     square = 1 + 2 * slope * linear
     if square < 0.25:
         return 2 * linear + 0.25 / slope, 0.5
@@ -80,11 +115,11 @@ def _wall_voltage(linear: float, slope: float) -> tuple[float, float]:
     return 2 * linear / (1 + relative), relative
 
 
-@_compiled
+@_part
 def _solve(
     mode: int, level: float, limit: float, free: float, resistance: float, load: float
 ) -> tuple[float, bool]:
-    """Return the current into a cell whose voltage is `free + resistance x current`, and whether a limit holds."""
+    """Return the current into a cell at `free + resistance x current` volts, and whether a limit holds."""
     share = 1 + resistance * load
     wanted = supplied = 0.0
     if mode == VOLTAGE:
@@ -102,6 +137,8 @@ def advance(constants: Any, states: Any, table: Any, flicker: Any, wave: Any, dr
     """Fill `out` with the voltage, the current and the preamplifier's input, from unit normal `draws`."""
     cell, state = constants[0], states[0]
     wall, pore, interval = state.wall, state.pore, cell.interval
+    # As plain integers, these do not make numba compile each part once for each bank.
+    wall_bank, pore_bank = numba.int64(WALL), numba.int64(PORE)
     mode, level, limit = state.mode, state.level, state.limit
     if cell.runaway != 0 and mode != OFF:
         mode, level, limit = CURRENT, cell.runaway, cell.max_voltage
@@ -110,17 +147,17 @@ def advance(constants: Any, states: Any, table: Any, flicker: Any, wave: Any, dr
     load = cell.load_conductance if state.load else 0.0
     amplified = 1.0 if state.noise + state.preamplifier + cell.always_amplified >= 2 else 0.0
     if table[WALL + STEP, 0] == 0:
-        _discretise(table, WALL, 1.0, 1 / cell.cpe_coefficient, interval)
+        _discretise(table, wall_bank, 1.0, 1 / cell.cpe_coefficient, interval)
 
     for sample in range(out.shape[1]):
         state.level += state.slope * interval
-        back = back_slope = end_slope = skewed = 0.0
+        curve, skewed = (0.0, 0.0, 0.0), 0.0
         if mode == VOLTAGE:
             level = state.level
         elif mode == WAVEFORM:
             now = state.position % len(wave)
-            level, end_slope, skewed = wave[now, 0], wave[now, 1], wave[now, 2]
-            back, back_slope = wave[now - 1, 0] - level, wave[now - 1, 1]
+            level, skewed = wave[now, 0], wave[now, 2]
+            curve = wave[now - 1, 0] - level, wave[now - 1, 1], wave[now, 1]
         state.position += 1
 
         formed = min(state.age / 0.08, 1.0)
@@ -128,16 +165,7 @@ def advance(constants: Any, states: Any, table: Any, flicker: Any, wave: Any, dr
         resistive, capacity = 1 - 0.08 * formed + 1.18 * damage, 1 - 0.01 * formed - 0.21 * damage
         series = cell.series_resistance * resistive
 
-        held = wall_free = wall_step = wall_curve = 0.0
-        for k in range(MODES):
-            held += wall[k]
-            wall_free += table[WALL + DECAY, k] * wall[k]
-            wall_step += table[WALL + STEP, k]
-            wall_curve += (
-                table[WALL + BACK, k] * back
-                + table[WALL + BACK_SLOPE, k] * back_slope
-                + table[WALL + END_SLOPE, k] * end_slope
-            )
+        held, wall_free, wall_step, wall_curve = _foresee(table, wall_bank, wall, curve)
         inner, relative = _wall_voltage(held, cell.capacitance_slope)
 
         # The pore slows down as its resistance and its wall's capacitance grow.
@@ -145,16 +173,8 @@ def advance(constants: Any, states: Any, table: Any, flicker: Any, wave: Any, dr
         if stretch != cell.pore_stretch and cell.pore_resistance > 0:
             cell.pore_stretch = stretch
             speed = (stretch * cell.pore_resistance * cell.cpe_coefficient) ** (-1 / cell.cpe_exponent)
-            _discretise(table, PORE, speed, cell.pore_resistance, interval)
-        pore_free = pore_step = pore_curve = 0.0
-        for k in range(MODES):
-            pore_free += table[PORE + DECAY, k] * pore[k]
-            pore_step += table[PORE + STEP, k]
-            pore_curve += (
-                table[PORE + BACK, k] * back
-                + table[PORE + BACK_SLOPE, k] * back_slope
-                + table[PORE + END_SLOPE, k] * end_slope
-            )
+            _discretise(table, pore_bank, speed, cell.pore_resistance, interval)
+        _, pore_free, pore_step, pore_curve = _foresee(table, pore_bank, pore, curve)
 
         # The slow branches across the wall. Counting one sample's charging as resistance keeps them stable.
         stiffness, leakage = wall_step / (capacity * relative), cell.leakage_conductance * (1 + 4 * damage)
@@ -177,7 +197,7 @@ def advance(constants: Any, states: Any, table: Any, flicker: Any, wave: Any, dr
             inner, relative = _wall_voltage(linear, cell.capacitance_slope)
             drop = resistive * (pore_free + pore_step * current + curved * pore_curve) + series * current
             voltage = (
-                inner + drop + curved * inductive * end_slope + lag * (current - state.current) + state.drift
+                inner + drop + curved * inductive * curve[2] + lag * (current - state.current) + state.drift
             )
             if attempt == 3 or cell.contact:
                 break
@@ -189,16 +209,8 @@ def advance(constants: Any, states: Any, table: Any, flicker: Any, wave: Any, dr
                 break
             current = solved
 
-        # The tiny constant keeps a resting mode from decaying into slow subnormal numbers.
-        for k in range(MODES):
-            curve = table[WALL + BACK, k] * back + table[WALL + BACK_SLOPE, k] * back_slope
-            curve = curved * (curve + table[WALL + END_SLOPE, k] * end_slope)
-            change = (table[WALL + STEP, k] * (current - shunted) + curve) / capacity
-            wall[k] = table[WALL + DECAY, k] * wall[k] + change + 1e-200
-        for k in range(MODES):
-            curve = table[PORE + BACK, k] * back + table[PORE + BACK_SLOPE, k] * back_slope
-            curve = curved * (curve + table[PORE + END_SLOPE, k] * end_slope)
-            pore[k] = table[PORE + DECAY, k] * pore[k] + table[PORE + STEP, k] * current + curve + 1e-200
+        _carry(table, wall_bank, wall, (current - shunted) / capacity, curve, curved / capacity)
+        _carry(table, pore_bank, pore, current, curve, curved)
 
         state.rise += (
             cell.thermal_resistance * current * drop + cell.overheat - state.rise
@@ -231,7 +243,7 @@ def advance(constants: Any, states: Any, table: Any, flicker: Any, wave: Any, dr
 
 @_compiled
 def digitise(signals: Any, draws: Any, inputs: Any, counts: Any) -> None:
-    """Convert `signals[cell, kind]`. A row of `inputs` is cell, kind, counts per unit, offset, noise, full scale."""
+    """Convert `signals[cell, kind]`. Each of `inputs` is cell, kind, gain, offset, noise and full scale."""
     for row in range(len(inputs)):
         cell, kind, full = int(inputs[row, 0]), int(inputs[row, 1]), inputs[row, 5]
         for sample in range(counts.shape[1]):

@@ -7,7 +7,7 @@ from caprig_daemon.simulator.settings import CELL_FAULTS, DEVICE_FAULTS
 #: Raise this with any change to `HEADER`, `STATE` or the meaning of the modes.
 VERSION = 1
 #: The most modes in one bank.
-MODES = 20
+MODES = 24
 
 OFF, CURRENT, VOLTAGE, WAVEFORM = range(4)
 #: The relays, and the preamplifier's input, of one cell.
@@ -18,7 +18,6 @@ HEADER = np.dtype(
         ("magic", "S16"),
         ("version", "<i8"),
         ("cells", "<i8"),
-        ("device", "S256"),
         ("openings", "<i8"),
         ("clock", "<f8"),
         # The simulated time up to which the faults in the settings have been set off.
@@ -53,8 +52,8 @@ _NUMBERS = """
 CONSTANTS = np.dtype([(name, "f8") for name in _NUMBERS.split()])
 GOOD, OPEN, SHORTED = range(3)
 
-#: Rows of the kernel's table of modes. A mode keeps DECAY of its voltage over one sample, and gains STEP for each
-#: ampere held, and BACK, BACK_SLOPE and END_SLOPE for the curve of a waveform. Each bank starts at its own row.
+#: Rows of the table of modes. A mode keeps DECAY of its voltage over one sample, and gains STEP for
+#: each ampere held, and BACK, BACK_SLOPE and END_SLOPE for the curve of a waveform. A bank has seven rows.
 RATE, GAIN, DECAY, STEP, BACK, BACK_SLOPE, END_SLOPE = range(7)
 WALL, PORE = 0, 7
 FLICKER_DECAY, FLICKER_WEIGHT, FLICKER = range(3)

@@ -1,4 +1,4 @@
-"""The file that holds the bench's outputs and its cells, so that both outlive the process, as real ones do."""
+"""The file that holds the bench's outputs and its cells, so that both outlive the process."""
 
 import json
 import mmap
@@ -54,7 +54,6 @@ class Memory:
         path = memory_path(data_dir, device)
         header = np.zeros(1, HEADER)
         header["magic"], header["version"], header["scheduled"] = _MAGIC, VERSION, -1.0
-        header["device"] = device.encode()
         states = np.zeros(len(cells), STATE)
         for index, (name, settings) in enumerate(cells.items()):
             states[index] = new_state(name, settings)[0]

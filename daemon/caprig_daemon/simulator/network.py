@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 
 #: The 1/f noise levels off below this frequency, in Hz.
 _LOWEST_FLICKER = 1e-4
@@ -25,7 +26,7 @@ class Modes:
 @cache
 def wall_modes(exponent: float) -> Modes:
     """Match 1 / s^exponent. The slowest mode is made a true capacitor, so that the wall loses no charge."""
-    modes = _match(lambda s: s**-exponent, np.geomspace(1e-6, 1e6, 20))
+    modes = _match(lambda s: s**-exponent, np.geomspace(3e-6, 3e5, 24))
     return Modes(np.concatenate([[0.0], modes.rates[1:]]), modes.gains)
 
 
@@ -37,13 +38,13 @@ def pore_modes(exponent: float) -> Modes:
         root = s ** (exponent / 2)
         return (root / np.tanh(root) - 1) / root**2
 
-    return _match(line, np.geomspace(3e-2, 1e8, 20))
+    return _match(line, np.geomspace(3e-2, 1e8, 24))
 
 
 def _match(impedance: Callable[[Complexes], Complexes], points: Floats) -> Modes:
     """Match the value and slope of a resistor-capacitor impedance at real values of s.
 
-    Both Loewner matrices of such an impedance are positive, so every rate and gain is, and the bank is passive.
+    Both Loewner matrices of such an impedance are positive, so every rate and gain is: the bank is passive.
     """
     # A tiny imaginary step gives the derivative.
     probed = impedance(points * (1 + 1e-7j))
@@ -62,9 +63,9 @@ def _match(impedance: Callable[[Complexes], Complexes], points: Floats) -> Modes
 
 
 def flicker_filter(density: float, slope: float, sample_rate: float) -> Floats:
-    """Return `[decay or weight, mode]` of one-pole filters that turn unit white noise into density / f^slope."""
+    """Return `[decay or weight, mode]` of one-pole filters that shape unit noise to density / f^slope."""
     order, step = slope / 2, 1.25
-    # (1 - 1/z)^-order has the impulse response sin(pi order) / pi x integral of exp(-pk) (exp(p) - 1)^-order dp.
+    # (1 - 1/z)^-a has the impulse response sin(pi a) / pi x the integral of exp(-pk) (exp(p) - 1)^-a dp.
     poles = np.exp(np.arange(np.log(20), np.log(2 * np.pi * _LOWEST_FLICKER / sample_rate), -step))
     weights = np.sin(np.pi * order) / np.pi * step * poles * np.expm1(poles) ** -order
     weights[-1] /= -np.expm1(-(1 - order) * step)

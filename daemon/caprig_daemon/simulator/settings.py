@@ -78,7 +78,7 @@ class PreamplifierSettings(Settings):
 
 
 class CameraSettings(Settings):
-    interval: Seconds = Field(2.0, gt=0)
+    interval: Seconds = Field(2.0, ge=1e-3)
     rows: int = Field(288, ge=36, le=2048)
     columns: int = Field(384, ge=48, le=2048)
     noise: Kelvins = Field(0.065, ge=0)
@@ -94,7 +94,8 @@ class CameraSettings(Settings):
         for row, column in self.stuck_pixels:
             if not (0 <= row < self.rows and 0 <= column < self.columns):
                 raise ValueError(
-                    f"expected stuck pixels within {self.rows} rows and {self.columns} columns, got {[row, column]}"
+                    f"expected stuck pixels within {self.rows} rows and {self.columns} columns, "
+                    f"got {[row, column]}"
                 )
         return self
 
@@ -129,7 +130,7 @@ class Fault(Settings):
 class SimulatorSettings(Settings):
     seed: int = Field(0, ge=0)
     speed: float | Literal["max"] = 1.0
-    sample_rate: Hertz = Field(10_000.0, gt=0)
+    sample_rate: Hertz = Field(10_000.0, ge=0.01)
     ambient: Celsius = Field(23.0, ge=-100, le=200)
     ambient_drift: Kelvins = Field(0.5, ge=-50, le=50)
     ambient_period: Seconds = Field(86_400.0, gt=0)

@@ -11,7 +11,7 @@ from caprig_daemon.devices.interface import DeviceError
 
 @dataclass(frozen=True, eq=False)
 class Waveform:
-    #: `[sample]` of one period: the current, its change per sample, and what a skewed channel reads beyond it.
+    #: For each sample: the current, its change per sample, and what a skewed channel reads beyond it.
     table: NDArray[np.float64]
 
     @classmethod
