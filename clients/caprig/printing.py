@@ -1,13 +1,13 @@
 """Results as people and programs read them: value ± u at sensible digits, tables, and JSON lines."""
 
-import dataclasses
 import json
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import IO, Any
+from typing import IO
 
+from caprig_bus import shapes
 from caprig_bus.messages import Quantity, Result
 
 PLUS_MINUS = "± is one standard uncertainty (k = 1, about 68 %)."
@@ -59,7 +59,10 @@ def format_quantity(quantity: Quantity) -> str:
     if -4 <= exponent < 6:
         exponent = 0
     step = Decimal(1).scaleb(place)
-    numbers = (Decimal(value).quantize(step) + 0, max(Decimal(f"{u:.1e}").quantize(step), step))
+    numbers = (
+        Decimal(value).quantize(step) or Decimal(0).quantize(step),
+        max(Decimal(f"{u:.1e}").quantize(step), step),
+    )
     pair = " ± ".join(f"{number.scaleb(-power - exponent):f}" for number in numbers)
     return (f"({pair})e{exponent} {symbol}" if exponent else f"{pair} {symbol}").rstrip()
 
@@ -169,20 +172,8 @@ def _print_rows(results: Sequence[Result], file: IO[str] | None) -> None:
 
 def result_json(result: Result, **extra: object) -> str:
     """Write a result as one line of strict JSON."""
-    fields = {**extra, **_jsonable(result), "uncertainty": "standard (k = 1)"}
+    fields = {**extra, **shapes.plain(result), "uncertainty": "standard (k = 1)"}
     if result.origin is None:
         for live_only in ("origin", "analysis", "preview", "seq"):
             del fields[live_only]
     return json.dumps(fields, allow_nan=False)
-
-
-def _jsonable(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    if isinstance(value, Mapping):
-        return {key: _jsonable(item) for key, item in value.items()}
-    if dataclasses.is_dataclass(value):
-        return {field.name: _jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)}
-    return value

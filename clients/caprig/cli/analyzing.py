@@ -1,0 +1,96 @@
+"""The work of `caprig analyze`: its options, its progress and its output."""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from caprig.formats import batch
+from caprig.formats.options import Options, flag
+from caprig.printing import plain, print_results, result_json
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Result
+from caprig_bus.settings import SettingsError
+
+#: A browser draws a few hundred plots at most. Past this, results appear only in the plots across all of them.
+_MOST_PLOTTED = 24
+
+
+@dataclass(frozen=True)
+class Output:
+    as_json: bool
+    budget: bool
+    page: Path | None
+
+
+def read_options(kind: str, parameters: Mapping[str, Any]) -> Options:
+    given = {
+        name: parameters[name]
+        for name in Options.model_fields
+        if parameters[name] not in (None, False, (), [])
+    }
+    try:
+        options = Options.from_table(given)
+    except SettingsError as error:
+        raise CaprigError(re.sub(r"^(\w+)[^:]*", lambda key: flag(key[1]), str(error))) from None
+    options.check(kind)
+    return options
+
+
+def analyze_all(
+    kind: str,
+    paths: Sequence[Path],
+    options: Options,
+    output: Output,
+    jobs: int | None,
+    scheduler: str | None,
+) -> bool:
+    """Print each file's results as they come. Say whether every file gave some."""
+    if jobs is not None and (jobs < 1 or scheduler):
+        raise CaprigError("--jobs takes 1 or more, and does not go with --scheduler")
+    if output.page and output.page.suffix.lower() not in (".html", ".htm"):
+        raise CaprigError(f"{output.page}: plots are a web page; give --output a name that ends in .html")
+    work, failures = batch.plan(kind, paths, options), 0
+    plotted: list[Result] = []
+    with closing(batch.run(kind, work, options, jobs, scheduler)) as outcomes:
+        for number, outcome in enumerate(outcomes, 1):
+            results = outcome.value or []
+            if len(work) > 1:
+                print(plain(f"[{number}/{len(work)}] {outcome.item.name}"), file=sys.stderr)
+            if outcome.error:
+                failures += 1
+                print("caprig:", plain(outcome.error), file=sys.stderr)
+            elif output.as_json:
+                print(
+                    *(result_json(result, file=outcome.item.name) for result in results), sep="\n", flush=True
+                )
+            else:
+                print_results(results, outcome.item.name, output.budget)
+                print(flush=True)
+            plotted += results if output.page else []
+    if output.page and plotted:
+        _write_plots(kind, plotted, output.page)
+    if failures and len(work) > 1:
+        print(f"caprig: {failures} of {len(work)} files gave no result", file=sys.stderr)
+    return not failures
+
+
+def _write_plots(kind: str, results: Sequence[Result], page: Path) -> None:
+    from caprig.figures.page import figures_page
+    from caprig.figures.results import figures_across, figures_of
+    from caprig.output import replacing
+
+    count = len(results)
+    shown = sorted({round(n * (count - 1) / (_MOST_PLOTTED - 1)) for n in range(_MOST_PLOTTED)})
+    sections = [(f"All {count} results", figures_across(results))] if count > 1 else []
+    sections += [
+        (results[at].cell + f" (result {at + 1} of {count})" * (count > 1), figures_of(results[at]))
+        for at in shown
+    ]
+    html = figures_page(f"caprig analyze {kind}", [section for section in sections if section[1]])
+    with replacing(page) as temporary:
+        temporary.write_text(html, encoding="utf-8")
+    print(plain(f"Plots are in {page}"), file=sys.stderr)

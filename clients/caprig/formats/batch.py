@@ -1,0 +1,87 @@
+"""Analyses many files, here or on a cluster, and keeps their order."""
+
+import hashlib
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from caprig.formats.analysis import analyze_file, analyze_frames, thermal_options
+from caprig.formats.folders import expand
+from caprig.formats.options import Options
+from caprig.parallel import Outcome, parallel_map
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Result
+
+
+@dataclass(frozen=True)
+class Job:
+    """One file, or the files of one thermal sequence."""
+
+    paths: tuple[Path, ...]
+    #: Lets a worker on another host check that its files are the same ones.
+    fingerprint: bytes | None = None
+
+    @property
+    def name(self) -> str:
+        return str(self.paths[0].parent if self.paths[1:] else self.paths[0])
+
+
+def plan(kind: str, paths: Sequence[Path], options: Options) -> list[Job]:
+    """Expand folders into jobs."""
+    if kind == "thermal":
+        from caprig.formats.thermal import sequences
+
+        return [Job(tuple(frames)) for frames in sequences(paths, thermal_options(options))]
+    return [Job((path,)) for path in expand(paths)]
+
+
+def run(
+    kind: str, batch: Sequence[Job], options: Options, jobs: int | None = None, scheduler: str | None = None
+) -> Generator[Outcome[Job, list[Result]], None, None]:
+    """Yield each job's results, or an error that names its file."""
+    sent = batch
+    if scheduler:
+        options = options.model_copy(
+            update={name: path.absolute() for name, path in _standards(options).items()}
+        )
+        sent = [
+            Job(tuple(path.absolute() for path in job.paths), _fingerprint(job, options)) for job in batch
+        ]
+    with closing(
+        parallel_map(partial(_analyze, kind, options), sent, jobs=jobs, scheduler=scheduler)
+    ) as outcomes:
+        for job, outcome in zip(batch, outcomes, strict=True):
+            error = outcome.error
+            if error and outcome.item.name not in error:
+                error = f"{job.name}: {error}"
+            yield Outcome(job, outcome.value, error)
+
+
+def _analyze(kind: str, options: Options, job: Job) -> list[Result]:
+    if job.fingerprint is not None and job.fingerprint != _fingerprint(job, options):
+        raise CaprigError(
+            "the Dask worker sees another file, or none, at this path; share the folder at the same path"
+        )
+    return (
+        [analyze_frames(job.paths, options)]
+        if kind == "thermal"
+        else analyze_file(kind, job.paths[0], options)
+    )
+
+
+def _standards(options: Options) -> dict[str, Path]:
+    return options.given("short open resistor")
+
+
+def _fingerprint(job: Job, options: Options) -> bytes:
+    digest = hashlib.sha256()
+    for path in (*job.paths, *_standards(options).values()):
+        try:
+            if path.is_file():
+                with path.open("rb") as file:
+                    digest.update(b"%d:%b" % (path.stat().st_size, file.read(2**16)))
+        except OSError:
+            digest.update(b"unreadable")
+    return digest.digest()

@@ -1,0 +1,189 @@
+"""Picks a table's columns by their roles, and reads them in SI units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from caprig.formats.headers import ROLES, Meaning, is_unit, meanings, unit_factor, written_unit
+from caprig.formats.options import Layout
+from caprig.formats.table import Array, Table, quoted
+from caprig_bus.errors import CaprigError
+
+#: Source meters write 9.9e37 for a reading out of range.
+_OVERFLOW = 9e37
+_SETTINGS_BYTES = 4096
+#: Roles that a unit alone gives away.
+_BY_UNIT = ("time", "voltage", "current", "frequency")
+_EXAMPLES = {"s": "ms", "V": "mV", "A": "mA", "Hz": "Hz", "ohm": "mOhm", "deg": "deg", "": "#"}
+
+
+@dataclass(frozen=True)
+class Column:
+    position: int
+    #: As written, or as the user stated it. Empty where neither says.
+    unit: str
+    negated: bool = False
+    #: Taken for its place or its unit rather than its name.
+    guessed: bool = False
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Columns in SI units, by role. A cell that holds no usable number is NaN."""
+
+    values: dict[str, Array]
+    warnings: tuple[str, ...]
+    first_unreadable: str
+
+    def left_out(self, count: int, total: int) -> tuple[str, ...]:
+        first = f" (first at {self.first_unreadable})" if self.first_unreadable else ""
+        return (f"{count} of {total} rows lack a number and were left out{first}.",) if count else ()
+
+
+def describe(tables: Sequence[Table]) -> str:
+    """List the columns that a file does have."""
+    table = max(
+        tables,
+        key=lambda table: (sum(bool(meanings(header)) for header in table.headers), len(table.headers)),
+    )
+    names = [quoted(header, 24) for header in table.headers if header]
+    if not names:
+        return f"it has {len(table.headers)} with no header, numbered from 1"
+    return "it has " + ", ".join(names[:12]) + (", ..." if names[12:] else "")
+
+
+def pick(
+    table: Table,
+    tables: Sequence[Table],
+    roles: Sequence[str],
+    layout: Layout,
+    usual_order: Sequence[str] = (),
+) -> dict[str, Column]:
+    """Find a column for as many of `roles` as one of a file's tables has. `usual_order` serves one with no header."""
+    try:
+        return _pick(table, roles, layout, usual_order)
+    except CaprigError:
+        # A block of settings above the measurement can look like a table with several columns of current.
+        if table.size < _SETTINGS_BYTES and table is not tables[-1] and not table.title:
+            return {}
+        raise
+
+
+def _pick(
+    table: Table, roles: Sequence[str], layout: Layout, usual_order: Sequence[str]
+) -> dict[str, Column]:
+    picked = {role: _named(table, role, layout.columns[role]) for role in roles if role in layout.columns}
+    chosen = {role: column for role, column in picked.items() if column}
+    if len(chosen) < len(picked):
+        return {}
+    if not any(table.headers):
+        if not chosen and len(usual_order) == len(table.headers):
+            return {role: Column(position, "", guessed=True) for position, role in enumerate(usual_order)}
+        return chosen
+    for finder in (_by_name, _by_unit):
+        for role in roles:
+            taken = {column.position for column in chosen.values()}
+            if role not in chosen and (column := finder(table, role, taken)):
+                chosen[role] = column
+    return chosen
+
+
+def _named(table: Table, role: str, name: str) -> Column | None:
+    """Find the column that the user named, by its number, its header, or its header less the unit."""
+    wanted = name.strip().casefold()
+    headers = [header.casefold() for header in table.headers]
+    matches = [at for at, header in enumerate(headers) if header == wanted]
+    if not matches and wanted.isdecimal():
+        matches = [at for at in range(len(headers)) if str(at + 1) == wanted]
+    if not matches:
+        rests = {
+            at: header[len(wanted) :].lstrip()
+            for at, header in enumerate(headers)
+            if header.startswith(wanted)
+        }
+        matches = [at for at, rest in rests.items() if rest[:1] in "([/" or is_unit(rest.strip("_"))]
+    if not matches:
+        return None
+    _refuse_a_choice(table, role, matches)
+    header = table.headers[matches[0]]
+    if meaning := next((meaning for meaning in meanings(header) if meaning.role == role), None):
+        return Column(matches[0], meaning.unit, meaning.negated)
+    unit = written_unit(header)
+    marked = header.endswith((")", "]")) or "/" in header or (unit != header and is_unit(unit))
+    return Column(matches[0], unit if marked else "", header.startswith("-"))
+
+
+def _by_name(table: Table, role: str, taken: set[int]) -> Column | None:
+    found: dict[int, Meaning] = {
+        at: meaning
+        for at, header in enumerate(table.headers)
+        for meaning in meanings(header)
+        if meaning.role == role and at not in taken
+    }
+    if not found:
+        return None
+    ranks = {
+        at: (meaning.rank, meaning.negated, table.headers[at].startswith("<"))
+        for at, meaning in found.items()
+    }
+    best = [at for at in found if ranks[at] == min(ranks.values())]
+    # The same quantity in two units, as "time (s)" beside "time (h)", is no choice to make.
+    if len({found[at].unit for at in best}) < len(best):
+        _refuse_a_choice(table, role, best)
+    best.sort(key=lambda at: unit_factor(found[at].unit, ROLES[role][0]) != 1)
+    return Column(best[0], found[best[0]].unit, found[best[0]].negated)
+
+
+def _by_unit(table: Table, role: str, taken: set[int]) -> Column | None:
+    free = {at: header for at, header in enumerate(table.headers) if at not in taken and not meanings(header)}
+    units = {at: written_unit(header) for at, header in free.items()}
+    found = [at for at, unit in units.items() if role in _BY_UNIT and unit_factor(unit, ROLES[role][0])]
+    # Loggers call their one reading "value".
+    if not found and role == "voltage":
+        units = {at: "" for at, header in free.items() if header.casefold() in ("value", "reading")}
+        found = list(units)
+    if not found:
+        return None
+    _refuse_a_choice(table, role, found)
+    return Column(found[0], units[found[0]], guessed=True)
+
+
+def _refuse_a_choice(table: Table, role: str, positions: list[int]) -> None:
+    if len(positions) > 1:
+        choices = ", ".join(f"{at + 1} ({quoted(table.headers[at], 24)})" for at in positions[:8])
+        raise CaprigError(
+            f"columns {choices} could each be the {role}; choose with --column {role}={positions[0] + 1}"
+        )
+
+
+def sign_stated(layout: Layout, role: str) -> bool:
+    return layout.units.get(role, "").startswith(("+", "-"))
+
+
+def read(table: Table, columns: Mapping[str, Column], layout: Layout) -> Reading:
+    """Read columns in SI units, and say what had to be assumed."""
+    found = table.read([column.position for column in columns.values()])
+    values, assumed = {}, []
+    for at, (role, column) in enumerate(columns.items()):
+        si, header = ROLES[role][0], table.headers[column.position]
+        stated = layout.units.get(role, "")
+        unit = si if at in found.clocks and role == "time" else stated.lstrip("+-") or column.unit
+        factor = unit_factor(unit, si) if unit and si else 1.0
+        if factor is None:
+            raise CaprigError(
+                f"the unit {quoted(unit)} of column {quoted(header)} is unknown or ambiguous as a {role}; "
+                f"state it, as in --unit {role}={_EXAMPLES[si]}"
+            )
+        if si and (column.guessed or not unit):
+            assumed.append(
+                f"{quoted(header) if header else f'column {column.position + 1}'} as {role} in {unit or si}"
+            )
+        array = found.columns[at]
+        array[~(np.abs(array) < _OVERFLOW)] = np.nan
+        array *= -factor if (stated[0] == "-" if sign_stated(layout, role) else column.negated) else factor
+        values[role] = array
+    note = f"The file does not say, so took {', '.join(assumed)}. State them with --column and --unit."
+    return Reading(
+        values, table.warnings + found.warnings + ((note,) if assumed else ()), found.first_unreadable
+    )
