@@ -36,7 +36,8 @@ def pore_modes(exponent: float) -> Modes:
 
     def line(s: Complexes) -> Complexes:
         root = s ** (exponent / 2)
-        return (root / np.tanh(root) - 1) / root**2
+        added: Complexes = (root / np.tanh(root) - 1) / root**2
+        return added
 
     return _match(line, np.geomspace(3e-2, 1e8, 24))
 
