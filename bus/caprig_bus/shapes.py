@@ -4,7 +4,9 @@ import math
 import types
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
+from datetime import date, time
 from functools import cache, partial
+from pathlib import PurePath
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from caprig_bus.errors import CaprigError
@@ -42,6 +44,8 @@ def plain(value: Any, depth: int = 0) -> Any:
         return {str(key): plain(item, depth + 1) for key, item in value.items()}
     if is_dataclass(value):
         return {name: plain(getattr(value, name), depth + 1) for name in field_names(kind)}
+    if isinstance(value, date | time | PurePath):  # TOML has dates, and settings have paths.
+        return str(value)
     if hasattr(value, "tolist"):
         return plain(value.tolist(), depth + 1)
     raise WireError(f"a value of type {kind.__name__} cannot be sent; use numbers, text, lists and tables")
@@ -89,6 +93,7 @@ def _plan(cls: type) -> list[tuple[str, _Check, bool]]:
     ]
 
 
+@cache
 def checker(hint: Any) -> _Check:
     """Return a function that checks a plain value against a type, and converts it."""
     origin, arguments = get_origin(hint), get_args(hint)
@@ -97,7 +102,9 @@ def checker(hint: Any) -> _Check:
     if origin is Literal:
         return partial(_one_of, arguments)
     if origin in (Union, types.UnionType):
-        return partial(_any_of, type(None) in arguments, [checker(a) for a in arguments if a is not type(None)])
+        return partial(
+            _any_of, type(None) in arguments, [checker(a) for a in arguments if a is not type(None)]
+        )
     if origin in (tuple, list):
         item = checker(arguments[0])
         return lambda value: origin(map(item, _exactly(list, value)))

@@ -89,9 +89,18 @@ def encode(message: Message, seq: int | None = None) -> Parts:
     else:
         header = pack(to_json(message))
     topic = message.topic.encode()
-    if len(topic) > MAX_TOPIC or len(header) > MAX_HEADER:
-        raise WireError(f"a topic may take {MAX_TOPIC} bytes and a header {MAX_HEADER}; send less at once")
+    check_size(topic, header)
     return topic, header, array
+
+
+def from_table(table: Mapping[str, Any]) -> Parts:
+    """Encode a result or an event that is in its JSON form."""
+    return table["topic"].encode(), pack(table), b""
+
+
+def check_size(topic: bytes, header: bytes, margin: int = 0) -> None:
+    if len(topic) > MAX_TOPIC or len(header) + margin > MAX_HEADER:
+        raise WireError(f"a topic may take {MAX_TOPIC} bytes and a header {MAX_HEADER}; send less at once")
 
 
 def decode(parts: Sequence[bytes | memoryview]) -> Message:
@@ -105,6 +114,17 @@ def decode(parts: Sequence[bytes | memoryview]) -> Message:
     if message.seq < 0 or (isinstance(message, Gap) and message.last_seq < message.seq):
         raise WireError("the sequence numbers are out of range")
     return message
+
+
+def decode_stored(parts: Sequence[bytes | memoryview]) -> Message:
+    """Decode a replayed message. One that can never be read becomes a gap, so that it blocks no reader."""
+    try:
+        return decode(parts)
+    except WireError as error:
+        header = unpack(parts[1])
+        return build(
+            Gap, header, reason=f"unreadable message ({error})", time=0.0, last_seq=header.get("seq")
+        )
 
 
 def last_seq(message: Message) -> int:

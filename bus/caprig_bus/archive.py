@@ -1,0 +1,102 @@
+"""Answers questions about a data directory: in a client that has the files, or in the daemon for others."""
+
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.journal import Journal
+from caprig_bus.shapes import WireError, checker
+from caprig_bus.store import PAGE_ROWS, Store
+
+Request = Mapping[str, Any]
+Reply = dict[str, Any]
+_FILTERS = {"kind": str, "cell": str, "label": str, "verdict": str, "severity": str, "run": int}
+_FILTERS |= {"after": int, "before": int, "since": float, "until": float}
+
+
+def argument(request: Request, name: str, kind: Any, default: Any = ...) -> Any:
+    """Take one checked value from a request."""
+    if request.get(name) is None:
+        if default is ...:
+            raise WireError(f"the request lacks the key {name!r}")
+        return default
+    try:
+        return checker(kind)(request[name])
+    except WireError as error:
+        raise WireError(f"{name}: {error}") from None
+
+
+def store_path(data_dir: Path, analysis: str = "live") -> Path:
+    """Return the file that holds the live results, or those of a reprocessing."""
+    if not re.fullmatch(r"\w[\w.-]{0,63}", analysis):
+        raise CaprigError(f"{analysis!r} cannot name an analysis; use letters, digits, '.', '-' and '_'")
+    return data_dir / "store.sqlite" if analysis == "live" else data_dir / "analyses" / f"{analysis}.sqlite"
+
+
+class Archive:
+    def __init__(self, data_dir: Path) -> None:
+        self.data_dir = data_dir
+        self.journal = Journal(data_dir)
+        self.store = Store(store_path(data_dir))
+        #: By the name of the request.
+        self.answers: dict[str, Callable[[Request], Reply]] = {
+            "describe": lambda request: {"description": self._store(request).value("description") or {}},
+            "analyses": lambda _: {"analyses": self.analyses()},
+            "counts": lambda request: {"counts": self._store(request).counts()},
+            "gaps": lambda _: {"gaps": self.store.gaps()},
+            "streams": lambda _: {"streams": {name: self.journal.head(name) for name in self.streams()}},
+            "results": lambda request: self._page("results", request),
+            "events": lambda request: self._page("events", request),
+            "latest": self._latest,
+            "quantities": self._quantities,
+            "series": self._series,
+            "frames": self._frames,
+            "locate": self._locate,
+        }
+
+    def analyses(self) -> list[str]:
+        return ["live", *sorted(path.stem for path in (self.data_dir / "analyses").glob("*.sqlite"))]
+
+    def streams(self) -> list[str]:
+        return sorted(self.store.reserved())
+
+    def _store(self, request: Request) -> Store:
+        analysis = argument(request, "analysis", str, "live")
+        path = store_path(self.data_dir, analysis)
+        if analysis != "live" and not path.is_file():
+            raise CaprigError(f"unknown analysis {analysis!r}; expected one of: {', '.join(self.analyses())}")
+        return Store(path)
+
+    def _page(self, table: str, request: Request) -> Reply:
+        filters = {name: argument(request, name, kind, None) for name, kind in _FILTERS.items()}
+        limit, newest = (
+            argument(request, "limit", int, PAGE_ROWS),
+            argument(request, "newest_first", bool, False),
+        )
+        return {table: self._store(request).page(table, filters, limit, newest)}
+
+    def _latest(self, request: Request) -> Reply:
+        kind, cell = argument(request, "kind", str, None), argument(request, "cell", str, None)
+        return {"results": self._store(request).latest("results", kind, cell)}
+
+    def _quantities(self, request: Request) -> Reply:
+        cell, kind = argument(request, "cell", str), argument(request, "kind", str)
+        return {"quantities": self._store(request).quantities(cell, kind)}
+
+    def _series(self, request: Request) -> Reply:
+        cell, kind, quantity = (argument(request, name, str) for name in ("cell", "kind", "quantity"))
+        return self._store(request).series(cell, kind, quantity, argument(request, "after", int, 0))
+
+    def _frames(self, request: Request) -> Reply:
+        stream = argument(request, "stream", str)
+        head = self.journal.head(stream)
+        after, until = max(argument(request, "after", int, 0), 0), argument(request, "until", int, head)
+        messages, last_seq = self.journal.read(stream, after, min(until, head))
+        return {"messages": messages, "last_seq": last_seq, "head": head}
+
+    def _locate(self, request: Request) -> Reply:
+        return {
+            "seq": self.journal.seq_at(argument(request, "stream", str), argument(request, "time", float))
+        }

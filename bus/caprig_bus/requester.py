@@ -1,0 +1,133 @@
+"""A client's end of the request endpoint."""
+
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import zmq
+
+from caprig_bus import wire
+from caprig_bus.address import KEY_VARIABLE, Address, Endpoints, NoDaemon
+from caprig_bus.errors import CaprigError
+
+__all__ = ["Busy", "NoDaemon", "Requester", "open_socket"]
+
+_REFUSED = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+_CONNECTED, _LOST = zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+
+
+class Busy(CaprigError):
+    """The daemon turned a request down for now, without acting on it."""
+
+
+def open_socket(kind: int, endpoints: Endpoints) -> "zmq.Socket[bytes]":
+    """Make a client's socket, which drops what it has not sent when it is closed."""
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+    socket.linger = 0
+    socket.ipv6 = "[" in endpoints.request
+    if endpoints.key:
+        endpoints.key.apply(socket)
+    return socket
+
+
+class Requester:
+    """Has one request out at a time. A failure closes the socket, so no stale command arrives later."""
+
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self.endpoints = Endpoints("")
+        #: The request socket and its monitor, for a caller that polls.
+        self.sockets: list[zmq.Socket[bytes]] = []
+        self._id = 0
+        self._connected = False
+
+    def call(self, op: str, arguments: Mapping[str, Any], timeout: float) -> dict[str, Any]:
+        """Send a request and wait for its reply."""
+        deadline = time.monotonic() + timeout
+        while True:
+            self.send(op, arguments)
+            try:
+                return self._wait(deadline, timeout)
+            except Busy:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)
+
+    def _wait(self, deadline: float, timeout: float) -> dict[str, Any]:
+        while (reply := self.receive()) is None:
+            if (left := deadline - time.monotonic()) <= 0:
+                self.close()
+                raise NoDaemon(
+                    f"no reply from {self.address.name} in {timeout:g} s; check the daemon and the link"
+                )
+            zmq.zmq_poll([(socket, zmq.POLLIN) for socket in self.sockets], int(left * 1000) + 1)
+        return reply
+
+    def send(self, op: str, arguments: Mapping[str, Any]) -> None:
+        self._id += 1
+        request = wire.pack({**arguments, "op": op, "id": self._id})
+        if self.sockets and self._trouble():
+            self.close()
+        try:
+            if not self.sockets:
+                self._connect()
+            self.sockets[0].send(request, zmq.NOBLOCK)
+        except zmq.ZMQError:
+            self.close()
+            raise self.address.absent() from None
+
+    def receive(self) -> dict[str, Any] | None:
+        """Return the reply to the last request, if it has come."""
+        trouble = self._trouble()
+        while self.sockets[0].get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            reply = wire.unpack(self.sockets[0].recv_multipart(copy=False)[-1].buffer, sys.maxsize)
+            if reply.get("id") in (self._id, None):
+                if "error" in reply:
+                    raise (Busy if reply.get("code") == "busy" else CaprigError)(str(reply["error"]))
+                return reply
+        if trouble:
+            self.close()
+            raise trouble
+        return None
+
+    def close(self) -> None:
+        if self.sockets:
+            self.sockets[0].disable_monitor()
+        for socket in self.sockets:
+            socket.close(0)
+        self.sockets, self._connected = [], False
+
+    def _connect(self) -> None:
+        self.endpoints = self.address.endpoints()
+        socket = open_socket(zmq.DEALER, self.endpoints)
+        self.sockets = [socket]
+        self.sockets.append(
+            socket.get_monitor_socket(
+                _REFUSED | _CONNECTED | _LOST, f"inproc://{id(self)}-{time.monotonic_ns()}"
+            )
+        )
+        socket.connect(self.endpoints.request)
+
+    def _trouble(self) -> CaprigError | None:
+        """Read what has happened to the connection."""
+        monitor = self.sockets[1]
+        while monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
+            if event == _CONNECTED:
+                self._connected = True
+            elif self._connected or event == zmq.EVENT_CONNECT_RETRIED or self.address.data_dir:
+                return self.address.absent()
+            elif self.address.key:
+                return CaprigError(
+                    f"{self.address.name} refuses this key; see 'caprig keys list' on its host"
+                )
+            else:
+                return CaprigError(
+                    f"{self.address.name} needs a key; set {KEY_VARIABLE} to one from 'caprig keys add'"
+                )
+        return None

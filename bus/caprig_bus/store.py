@@ -1,0 +1,149 @@
+"""The read side of the store of results and events. It needs no daemon, and is safe beside one."""
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from caprig_bus.errors import CaprigError
+
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"cprg", "big")
+PAGE_ROWS = 500
+PAGE_BYTES = 2 << 20
+SERIES_ROWS = 50_000
+_CONDITIONS = {"after": "seq > ?", "before": "seq < ?", "since": "time >= ?", "until": "time <= ?"}
+_COLUMNS = {"results": ("kind", "cell", "run", "label", "verdict"), "events": ("kind", "cell", "severity")}
+
+
+class StoreError(CaprigError):
+    """A store that is missing, damaged or of another format."""
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """One quantity of one cell and kind, with an item in each list for each result, in order."""
+
+    unit: str
+    seq: list[int]
+    cycle: list[int]
+    elapsed: list[float]
+    time: list[float]
+    value: list[float]
+    u: list[float]
+    complete: list[bool]
+    run: list[int]
+    serial: list[str]
+    label: list[str]
+    conditions: list[dict[str, float | str]]
+
+
+def check_format(connection: sqlite3.Connection, path: Path) -> None:
+    (version,) = connection.execute("PRAGMA user_version").fetchone()
+    if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+        raise StoreError(f"{path} is not a caprig store; choose another data directory")
+    if version > FORMAT:
+        raise StoreError(f"{path} has format {version}, and this caprig reads up to {FORMAT}; upgrade caprig")
+
+
+class Store:
+    """Each call has a short connection of its own, so that no reader keeps the write-ahead log growing."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def connect(self) -> Iterator[sqlite3.Connection]:
+        if not self.path.is_file():
+            raise StoreError(f"{self.path} does not exist; name the data directory of a rig that has run")
+        # On read-only media SQLite cannot make its shared-memory file, and without a log it needs none.
+        frozen = not os.access(self.path.parent, os.W_OK) and not Path(f"{self.path}-wal").exists()
+        uri = f"{self.path.absolute().as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
+        try:
+            with closing(sqlite3.connect(uri, uri=True, timeout=30)) as connection:
+                check_format(connection, self.path)
+                yield connection
+        except sqlite3.Error as error:
+            raise StoreError(f"{self.path} cannot be read ({error}); run 'caprig verify'") from None
+
+    def rows(self, query: str, *values: Any) -> list[Any]:
+        with self.connect() as connection:
+            return connection.execute(query, values).fetchall()
+
+    def value(self, key: str) -> Any:
+        found = self.rows("SELECT value FROM saved WHERE key = ?", key)
+        return self.parse(found[0][0]) if found else None
+
+    def parse(self, text: str) -> Any:
+        try:
+            return json.loads(text)
+        except (ValueError, TypeError):
+            raise StoreError(f"{self.path} holds a damaged row; run 'caprig verify'") from None
+
+    def page(self, table: str, filters: dict[str, Any], limit: int, newest_first: bool) -> list[Any]:
+        """Return the next results or events in their JSON form. Only an empty page means the end."""
+        tests = _CONDITIONS | {column: f"{column} = ?" for column in _COLUMNS[table]}
+        wanted = {name: filters[name] for name in tests if filters.get(name) is not None}
+        where = " AND ".join(tests[name] for name in wanted) or "1"
+        query = f"SELECT body FROM {table} WHERE {where} ORDER BY seq {'DESC' * newest_first} LIMIT ?"
+        page, size = [], 0
+        with self.connect() as connection:
+            for (body,) in connection.execute(query, (*wanted.values(), max(min(limit, PAGE_ROWS), 0))):
+                page.append(self.parse(body))
+                size += len(body)
+                if size > PAGE_BYTES:
+                    break
+        return page
+
+    def latest(
+        self, table: str, kind: str | None = None, cell: str | None = None, after: int = 0
+    ) -> list[Any]:
+        """Return the newest result, or event, of each cell and kind, oldest first."""
+        query = f"""SELECT body FROM {table} WHERE seq IN (SELECT seq FROM latest WHERE stream = ? AND seq > ?
+            AND kind = coalesce(?, kind) AND cell = coalesce(?, cell)) ORDER BY seq"""
+        return [self.parse(body) for (body,) in self.rows(query, table[:-1], after, kind, cell)]
+
+    def counts(self) -> dict[str, dict[str, int]]:
+        counts: dict[str, dict[str, int]] = {}
+        for cell, kind, count in self.rows("SELECT cell, kind, count FROM latest WHERE stream = 'result'"):
+            counts.setdefault(cell, {})[kind] = count
+        return counts
+
+    def quantities(self, cell: str, kind: str) -> dict[str, str]:
+        return dict(
+            self.rows("SELECT name, unit FROM series WHERE cell = ? AND kind = ? ORDER BY id", cell, kind)
+        )
+
+    def series(self, cell: str, kind: str, quantity: str, after: int) -> dict[str, Any]:
+        """Return one page of a series: rows that end with an index into `contexts`."""
+        with self.connect() as connection:
+            found = connection.execute(
+                "SELECT id, unit FROM series WHERE cell = ? AND kind = ? AND name = ?", (cell, kind, quantity)
+            )
+            series, unit = found.fetchone() or (0, "")
+            rows = connection.execute(
+                """SELECT seq, cycle, elapsed, time, value, u, complete, context FROM figures
+                WHERE series = ? AND seq > ? ORDER BY seq LIMIT ?""",
+                (series, after, SERIES_ROWS),
+            ).fetchall()
+            contexts = connection.execute(
+                """SELECT id, run, serial, label, conditions FROM contexts
+                WHERE id IN (SELECT value FROM json_each(?))""",
+                (json.dumps(list({row[-1] for row in rows})),),
+            ).fetchall()
+        return {
+            "unit": unit,
+            "rows": rows,
+            "contexts": [(*row[:-1], self.parse(row[-1])) for row in contexts],
+        }
+
+    def gaps(self) -> list[Any]:
+        return [self.parse(body) for (body,) in self.rows("SELECT body FROM gaps ORDER BY rowid")]
+
+    def reserved(self) -> dict[str, int]:
+        """Return, by raw stream, the highest sequence number that may ever have been published."""
+        return dict(self.rows("SELECT name, reserved FROM streams"))

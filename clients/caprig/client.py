@@ -1,0 +1,207 @@
+"""`connect`: live and stored data of one rig."""
+
+import math
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from caprig_bus import wire
+from caprig_bus.address import Address
+from caprig_bus.archive import Archive
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Event, Frame, Gap, Result
+from caprig_bus.requester import Requester
+from caprig_bus.shapes import build
+from caprig_bus.status import Status
+from caprig_bus.store import SERIES_ROWS, Series
+from caprig_bus.subscriber import Start, Subscription
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Stored = TypeVar("_Stored", Result, Event)
+_FILTERS = {"since", "until", "after", "before"}
+
+
+def connect(
+    rig: str | os.PathLike[str], key: str | os.PathLike[str] | None = None, timeout: float = 10.0
+) -> "Client":
+    """Open a rig: its data directory, or "tcp://host:port" with a key file (by default $CAPRIG_KEY)."""
+    return Client(Address.parse(rig, key), timeout)
+
+
+class Client:
+    """Stored data is read from the directory, daemon or not; all else is asked of the daemon.
+
+    Threads may share a client. After a `NoDaemon` error it works again as soon as the daemon does.
+    """
+
+    def __init__(self, address: Address, timeout: float) -> None:
+        self._address, self._timeout = address, timeout
+        self._archive = Archive(address.data_dir) if address.data_dir else None
+        self._requester = Requester(address)
+        self._lock = threading.Lock()
+        self._subscriptions: list[Subscription] = []
+
+    def subscribe(self, *prefixes: str, start: Start = "beginning") -> Subscription:
+        """Follow the topics that begin with any of the prefixes, or all topics.
+
+        `start` is "beginning", "now", the `cursor` of an earlier subscription, or "latest" for a viewer that
+        wants only the newest message of each topic.
+        """
+        subscription = Subscription(self._address, prefixes, start, self._timeout)
+        with self._lock:
+            self._subscriptions = [*(s for s in self._subscriptions if not s.closed), subscription]
+        return subscription
+
+    def status(self) -> Status:
+        return build(Status, self._call("status")["status"])
+
+    def command(self, action: str, cell: str = "", **options: Any) -> str:
+        """Start, pause, resume, stop or acknowledge a cell, and return the daemon's answer."""
+        return str(self._call("command", action=action, cell=cell, options=options)["text"])
+
+    def describe(self, analysis: str = "live") -> dict[str, Any]:
+        """Return the rig's cells, devices, protocols and analysis settings, as of its last start."""
+        return dict(self._stored("describe", analysis=analysis)["description"])
+
+    def results(self, kind: str | None = None, cell: str | None = None, **filters: Any) -> Iterator[Result]:
+        """Yield stored results in order.
+
+        Filters: `analysis`, `run`, `label`, `verdict`, `since` and `until` (UTC seconds), `after` and `before`
+        (sequence numbers), `limit` and `newest_first`.
+        """
+        return self._pages(Result, {"analysis", "run", "label", "verdict"}, kind=kind, cell=cell, **filters)
+
+    def events(self, kind: str | None = None, cell: str | None = None, **filters: Any) -> Iterator[Event]:
+        """Yield stored events in order. Filters: `severity`, and those of `results` from `since` on."""
+        return self._pages(Event, {"severity"}, kind=kind, cell=cell, **filters)
+
+    def dataframe(self, kind: str | None = None, cell: str | None = None, **filters: Any) -> "pd.DataFrame":
+        """Return `results` as a table with a row for each."""
+        from caprig.export.frame import results_frame
+
+        return results_frame(self.results(kind, cell, **filters))
+
+    def latest(
+        self, kind: str | None = None, cell: str | None = None, *, analysis: str = "live"
+    ) -> list[Result]:
+        """Return the newest result of each cell and kind."""
+        tables = self._stored("latest", kind=kind, cell=cell, analysis=analysis)["results"]
+        return [build(Result, table) for table in tables]
+
+    def counts(self, analysis: str = "live") -> dict[str, dict[str, int]]:
+        """Count results by cell and kind."""
+        return dict(self._stored("counts", analysis=analysis)["counts"])
+
+    def quantities(self, cell: str, kind: str, analysis: str = "live") -> dict[str, str]:
+        """Name the quantities that have a series, with their units."""
+        return dict(self._stored("quantities", cell=cell, kind=kind, analysis=analysis)["quantities"])
+
+    def series(
+        self, cell: str, kind: str, quantity: str, *, analysis: str = "live", after: int = 0
+    ) -> Series:
+        """Return one quantity through all of a cell's results, far faster than reading them whole."""
+        columns: list[list[Any]] = [[] for _ in fields(Series)[1:]]
+        while True:
+            page = self._stored(
+                "series", cell=cell, kind=kind, quantity=quantity, analysis=analysis, after=after
+            )
+            if rows := page["rows"]:
+                *figures, u, complete, ids = zip(*rows, strict=True)
+                contexts = {context[0]: context[1:] for context in page["contexts"]}
+                u = tuple(math.nan if item is None else item for item in u)
+                parts = *figures, u, map(bool, complete), *zip(*map(contexts.__getitem__, ids), strict=True)
+                for column, part in zip(columns, parts, strict=True):
+                    column.extend(part)
+            if len(rows) < SERIES_ROWS:
+                return Series(page["unit"], *columns)
+            after = rows[-1][0]
+
+    def analyses(self) -> list[str]:
+        """Name "live" and each reprocessing."""
+        return list(self._stored("analyses")["analyses"])
+
+    def gaps(self) -> list[Gap]:
+        """Return the gaps that the daemon recorded. Data that retention removed is not among them."""
+        return [build(Gap, table) for table in self._stored("gaps")["gaps"]]
+
+    def streams(self) -> dict[str, int]:
+        """Name the raw streams, each with its last sequence number."""
+        return dict(self._stored("streams")["streams"])
+
+    def frames(
+        self,
+        stream: str,
+        first_seq: int = 1,
+        last_seq: int | None = None,
+        *,
+        since: float | None = None,
+        until: float | None = None,
+    ) -> Iterator[Frame | Gap]:
+        """Yield a raw stream's frames, with a gap for any that are gone.
+
+        `since` and `until` keep the frames that begin between two times, in UTC seconds.
+        """
+        if since is not None:
+            first_seq = max(first_seq, self._stored("locate", stream=stream, time=since)["seq"])
+        for message in self._frames(stream, max(first_seq - 1, 0), last_seq):
+            if until is not None and message.time > until:
+                return
+            if since is None or message.time >= since or not message.time:
+                yield message
+
+    def close(self) -> None:
+        with self._lock:
+            self._requester.close()
+            for subscription in self._subscriptions:
+                subscription.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _call(self, op: str, /, **arguments: Any) -> dict[str, Any]:
+        with self._lock:
+            return self._requester.call(op, arguments, self._timeout)
+
+    def _stored(self, op: str, /, **arguments: Any) -> dict[str, Any]:
+        if self._archive is None:
+            return self._call(op, **arguments)
+        # Through the codec, so that numpy's numbers and the like are taken here as they are over the network.
+        return self._archive.answers[op](wire.unpack(wire.pack(arguments)))
+
+    def _pages(
+        self,
+        cls: type[_Stored],
+        known: set[str],
+        limit: int | None = None,
+        newest_first: bool = False,
+        **filters: Any,
+    ) -> Iterator[_Stored]:
+        known = known | _FILTERS | {"kind", "cell"}
+        if unknown := filters.keys() - known:
+            raise CaprigError(f"unknown filter {min(unknown)!r}; expected one of: {', '.join(sorted(known))}")
+        op = f"{cls.__name__.lower()}s"
+        while limit is None or limit > 0:
+            page = self._stored(op, limit=limit, newest_first=newest_first, **filters)[op]
+            if not page:
+                return
+            yield from (build(cls, table) for table in page)
+            filters["before" if newest_first else "after"] = page[-1]["seq"]
+            limit = None if limit is None else limit - len(page)
+
+    def _frames(self, stream: str, after: int, until: int | None) -> Iterator[Frame | Gap]:
+        while until is None or after < until:
+            reply = self._stored("frames", stream=stream, after=after, until=until)
+            until = reply["head"] if until is None else min(until, reply["head"])
+            for message in map(wire.decode_stored, reply["messages"]):
+                if isinstance(message, Gap):
+                    yield replace(message, seq=max(message.seq, after + 1))
+                elif isinstance(message, Frame):
+                    yield message
+            after = reply["last_seq"]

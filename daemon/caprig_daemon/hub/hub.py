@@ -1,0 +1,249 @@
+"""The hub that the daemon calls. It puts the parts of this package together."""
+
+import json
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from caprig_bus import wire
+from caprig_bus.archive import Archive, Reply, Request, argument
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Event, Frame, Gap, Result
+from caprig_bus.status import NodeStatus, Status, StorageStatus
+from caprig_bus.version import __version__
+from caprig_daemon.hub.clerk import Clerk
+from caprig_daemon.hub.faults import Faults, cause
+from caprig_daemon.hub.gate import Gate
+from caprig_daemon.hub.housekeeper import Housekeeper
+from caprig_daemon.hub.node_desk import NodeDesk
+from caprig_daemon.hub.publisher import Publisher
+from caprig_daemon.hub.recorder import Recorder
+from caprig_daemon.hub.replay import Replay
+from caprig_daemon.hub.server import Operation, Server
+from caprig_daemon.hub.settings import BusSettings, StorageSettings
+from caprig_daemon.hub.store_writer import StoreWriter, json_text
+
+#: Seconds that closing waits for each part before it gives up on a hung disk.
+_CLOSING = 30.0
+
+
+class Hub:
+    """The caller holds the data directory's lock, and changes no frame after sending it."""
+
+    def __init__(
+        self,
+        data_dir: Path,
+        bus: BusSettings,
+        storage: StorageSettings,
+        *,
+        status: Callable[[], Status],
+        description: Mapping[str, Any],
+        command: Callable[[str, str, Mapping[str, Any], str], str],
+        on_result: Callable[[Result], None],
+        on_failure: Callable[[str], None],
+        folder: Path | None = None,
+    ) -> None:
+        self._data_dir, self._bus, self._storage = data_dir.resolve(), bus, storage
+        self._status, self._description, self._command = status, description, command
+        self._on_result = on_result
+        self._archive = Archive(self._data_dir)
+        # Callbacks have a thread of their own, so that they may take the caller's locks.
+        self._callbacks = ThreadPoolExecutor(1, "hub-callbacks")
+        self._faults = Faults(lambda text: self._call_back(on_failure, text))
+        self._parts = ExitStack()
+        self._saved: dict[str, str] = {}
+        #: Daemon starts so far, this one included, and whether the last one closed cleanly.
+        self.starts, self.clean = 0, True
+
+    def start(self) -> None:
+        """Open the store, rebuild torn segments and bind the endpoints."""
+        try:
+            self._start()
+        except BaseException as error:
+            self.close()
+            if isinstance(error, OSError):
+                raise CaprigError(f"cannot use {error.filename or self._data_dir}: {cause(error)}") from None
+            raise
+
+    def send(self, message: Frame | Gap | Event) -> None:
+        """Number a message, store it, and then publish it. Never blocks."""
+        if isinstance(message, Event):
+            self._clerk.add_event(_storable(message))
+        else:
+            self._recorder.send(message)
+
+    def wait_for_room(self, timeout: float) -> bool:
+        """Hold back a simulated clock until the disk has caught up."""
+        if self._keeper.backlog > len(self._publisher.heads()) or self._clerk.backlog > 1000:
+            time.sleep(min(timeout, 0.02))
+        return self._recorder.wait_for_room(timeout)
+
+    def save(self, key: str, value: Any, urgent: bool = False) -> None:
+        """Keep a JSON value: durably within the fsync interval, or at once if urgent. Never blocks."""
+        text = self._saved[f"daemon.{key}"] = json_text(value)
+        self._clerk.save(f"daemon.{key}", text, urgent)
+
+    def load(self, key: str) -> Any:
+        return json.loads(self._saved.get(f"daemon.{key}", "null"))
+
+    def flush(self, timeout: float) -> bool:
+        """Wait until all that was sent and saved so far is durable. Return whether it is."""
+        deadline = time.monotonic() + timeout
+        drained = self._recorder.drain(timeout)
+        commit = self._clerk.run(lambda _: None)
+        synced: list[bool] = []
+        syncer = threading.Thread(target=lambda: synced.append(self._keeper.sync()), daemon=True)
+        syncer.start()
+        syncer.join(max(deadline - time.monotonic(), 0))
+        with suppress(CaprigError, TimeoutError):
+            commit.result(max(deadline - time.monotonic(), 0))
+            return drained and any(synced) and self._recorder.whole
+        return False
+
+    def nodes(self) -> tuple[NodeStatus, ...]:
+        return self._desk.nodes()
+
+    def storage(self) -> StorageStatus:
+        store_bytes = 0
+        for suffix in ("", "-wal"):
+            with suppress(OSError):
+                store_bytes += Path(f"{self._archive.store.path}{suffix}").stat().st_size
+        stored, budget = self._clerk.result_time, self._keeper.inventory.budget
+        return StorageStatus(
+            journal_bytes=self._keeper.size + self._recorder.open_bytes,
+            budget_bytes=int(budget if budget < 2**62 else self._keeper.free_bytes / 2),
+            store_bytes=store_bytes,
+            free_bytes=self._keeper.free_bytes,
+            results=self._publisher.heads().get("result", 0),
+            gaps=self._old_gaps + self._clerk.gap_count,
+            result_age=None if stored is None else time.monotonic() - stored,
+            error=self._faults.text,
+        )
+
+    def close(self) -> None:
+        """Store and publish what is queued, seal the journal, and close the endpoints."""
+        self._parts.close()
+        self._callbacks.shutdown(wait=False)
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _start(self) -> None:
+        journal, store = self._archive.journal, self._archive.store
+        journal.folder.mkdir(0o700, parents=True, exist_ok=True)
+        self._data_dir.chmod(0o700)
+        with ExitStack() as opening:
+            writer = opening.enter_context(StoreWriter(store.path))
+            self._saved = dict(store.rows("SELECT key, value FROM saved WHERE key LIKE 'daemon.%'"))
+            self._old_gaps: int = store.rows("SELECT count(*) FROM gaps")[0][0]
+            self._life = store.value("life") or {"store": uuid.uuid4().hex, "starts": 0, "closed": True}
+            self.starts, self.clean = self._life["starts"] + 1, self._life["closed"]
+            self._publisher = publisher = Publisher(self._life["store"])
+            self._gate = Gate(self._data_dir, self._bus, publisher)
+            self._parts.callback(self._gate.close)
+            # Before anything is written, so that a port in use leaves no trace.
+            self._gate.open()
+            opening.pop_all()
+        self._clerk = Clerk(writer, self._storage.fsync_interval, publisher, self._faults, self._stored)
+        self._parts.callback(self._clerk.close, _CLOSING)
+        self._life |= {"starts": self.starts, "closed": False}
+        texts = {"life": json_text(self._life), "description": json_text(self._description)}
+        self._clerk.run(lambda writer: writer.put_texts(texts)).result()
+        self._keeper = Housekeeper(journal.folder, self._storage, self._faults)
+        self._recorder = Recorder(
+            journal, self._storage.queue, self._clerk, publisher, self._keeper, self._faults
+        )
+        self._parts.callback(self._close_journal)
+        self._recorder.start(store.reserved(), self.clean)
+        replay = Replay(self._archive, publisher)
+        self._desk = NodeDesk(store, self._clerk, publisher, replay, self._alarm)
+        server = Server(self._gate, self._operations(replay), self._bus.request_rate, self._tick)
+        self._parts.callback(server.close)
+
+    def _close_journal(self) -> None:
+        used = self._recorder.close(_CLOSING)
+        if self._keeper.close(_CLOSING) and used is not None:
+            closed = self._life | {"closed": self._recorder.whole}
+
+            def note(writer: StoreWriter) -> None:
+                writer.reserve(used)
+                writer.put("life", closed)
+
+            self._clerk.run(note)
+
+    def _operations(self, replay: Replay) -> dict[str, Operation]:
+        def plain(answer: Callable[[Request], Reply]) -> Callable[[Request, str], Reply]:
+            return lambda request, _: answer(request)
+
+        return {
+            "hello": Operation("read", lambda *_: self._hello()),
+            "status": Operation("read", lambda *_: {"status": self._status()}, "status"),
+            "replay": Operation("read", plain(replay.replay), "replay"),
+            "newest": Operation("read", plain(replay.newest), "query"),
+            **{
+                name: Operation("read", plain(answer), "query")
+                for name, answer in self._archive.answers.items()
+            },
+            "command": Operation("control", self._take_command, "control"),
+            "checkpoint": Operation("submit", plain(self._desk.checkpoint), "submit"),
+            "submit": Operation("submit", plain(self._desk.submit), "submit"),
+        }
+
+    def _hello(self) -> Reply:
+        return {
+            "software": __version__,
+            "store": self._publisher.store_id,
+            "publish_port": self._gate.publish_port,
+            "heads": self._publisher.heads(),
+        }
+
+    def _take_command(self, request: Request, who: str) -> Reply:
+        action, cell = argument(request, "action", str), argument(request, "cell", str, "")
+        return {"text": self._command(action, cell, argument(request, "options", Mapping[str, Any], {}), who)}
+
+    def _tick(self) -> None:
+        self._publisher.beat()
+        self._gate.review()
+        self._keeper.check_progress()
+
+    def _alarm(self, text: str) -> None:
+        self.send(Event("process", text, self._keeper.now or time.time(), severity="alarm"))
+
+    def _stored(self, result: Result) -> None:
+        self._call_back(self._on_result, result)
+
+    def _call_back(self, callback: Callable[[Any], None], value: Any) -> None:
+        def call() -> None:
+            try:
+                callback(value)
+            except Exception:
+                logging.getLogger(__name__).exception("a callback of the hub failed")
+
+        with suppress(RuntimeError):  # The hub has closed.
+            self._callbacks.submit(call)
+
+
+def _storable(event: Event) -> Event:
+    """Return a copy that no later change reaches. Keep the text, at least, of one that cannot be encoded."""
+    try:
+        copy = wire.decode(wire.encode(event))
+        assert isinstance(copy, Event)
+    except (CaprigError, UnicodeError) as error:
+        kind, text, cell = (
+            str(part).encode(errors="replace").decode() for part in (event.kind, event.text, event.cell)
+        )
+        return replace(
+            event, kind=kind[:50], text=text[:10_000], cell=cell[:64], data={"unreadable": str(error)}
+        )
+    return copy

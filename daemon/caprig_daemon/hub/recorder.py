@@ -1,0 +1,222 @@
+"""The path of raw frames: queue, number, journal, then publish."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+
+from caprig_bus import wire
+from caprig_bus.chunks import Entry
+from caprig_bus.errors import CaprigError
+from caprig_bus.journal import Journal
+from caprig_bus.messages import Frame, Gap
+from caprig_daemon.hub.clerk import Clerk
+from caprig_daemon.hub.faults import Faults, cause
+from caprig_daemon.hub.housekeeper import Housekeeper
+from caprig_daemon.hub.publisher import Publisher
+from caprig_daemon.hub.stream_writer import StreamWriter
+
+#: Sequence numbers are reserved in the store this far ahead of their use. After a crash a stream goes on
+#: from the end of its reservation, so a number that was published but not yet durable is never used again.
+RESERVATION = 10_000
+#: What a queued message is reckoned to take beside its array.
+_OVERHEAD = 2048
+#: A simulated clock is held back above this, so that a burst stays below the subscribers' high-water mark.
+_ROOM = 200 * _OVERHEAD
+
+
+@dataclass
+class _Stream:
+    name: str
+    writer: StreamWriter
+    #: The last number given out, and the last that may be.
+    seq: int = 0
+    reserved: int = 0
+    extension: tuple[int, Future[None]] | None = None
+    #: A gap that is still to be written.
+    lost: Gap | None = None
+
+
+class Recorder:
+    def __init__(
+        self,
+        journal: Journal,
+        limit: float,
+        clerk: Clerk,
+        publisher: Publisher,
+        keeper: Housekeeper,
+        faults: Faults,
+    ) -> None:
+        self._journal, self._limit = journal, limit
+        self._clerk, self._publisher, self._keeper, self._faults = clerk, publisher, keeper, faults
+        self._streams: dict[str, _Stream] = {}
+        self._queue: dict[str, list[Frame | Gap]] = {}
+        self._overrun: set[str] = set()
+        self._bytes = self._sent = self._done = 0
+        self._closing = False
+        lock = threading.Lock()
+        self._arrival, self._progress = threading.Condition(lock), threading.Condition(lock)
+        self._thread = threading.Thread(target=self._run, name="hub-record", daemon=True)
+
+    @property
+    def open_bytes(self) -> int:
+        return sum(stream.writer.size for stream in list(self._streams.values()))
+
+    @property
+    def whole(self) -> bool:
+        """Whether every loss so far is in the journal as a gap."""
+        return not any(stream.lost for stream in list(self._streams.values()))
+
+    def start(self, reserved: dict[str, int], clean: bool) -> None:
+        """Rebuild torn segments, and cover with a gap each number that the last daemon may have used."""
+        names = sorted({*reserved, *self._journal.streams()})
+        reason = (
+            "the end of the journal is missing" if clean else "the daemon stopped without closing the journal"
+        )
+        for name in names:
+            self._keeper.rebuild(name)
+        self._keeper.start(names)
+        for name in names:
+            stream, head = self._stream(name), self._journal.head(name)
+            stream.seq = stream.reserved = max(head, reserved.get(name, 0))
+            self._publisher.publish(name, head, [])
+            if head < stream.seq:
+                stream.lost = Gap(name, reason, self._time_of(name, head), seq=head + 1, last_seq=stream.seq)
+                self._record(stream, [])
+        self._thread.start()
+
+    def send(self, message: Frame | Gap) -> None:
+        size = _OVERHEAD + (message.data.nbytes if isinstance(message, Frame) else 0)
+        with self._arrival:
+            if self._bytes and self._bytes + size > self._limit:
+                self._faults.report("queue", "the disk is too slow for the raw data, and frames were dropped")
+                if message.stream in self._overrun:
+                    return
+                self._overrun.add(message.stream)
+                message, size = Gap(message.stream, "the disk was too slow", message.time), _OVERHEAD
+            else:
+                self._overrun.discard(message.stream)
+            self._queue.setdefault(message.stream, []).append(message)
+            self._bytes += size
+            self._sent += 1
+            self._arrival.notify()
+
+    def wait_for_room(self, timeout: float) -> bool:
+        return self._wait(lambda: self._bytes < min(_ROOM, self._limit / 4), timeout)
+
+    def drain(self, timeout: float) -> bool:
+        """Wait until all that was sent so far has been written and published, or lost."""
+        sent = self._sent
+        return self._wait(lambda: self._done >= sent, timeout)
+
+    def close(self, timeout: float) -> dict[str, int] | None:
+        """Write what is queued, and return the last number used in each stream. Return None if the disk hangs."""
+        with self._arrival:
+            self._closing = True
+            self._arrival.notify()
+        if self._thread.ident is None:
+            return None
+        self._thread.join(timeout)
+        if self._thread.is_alive():
+            return None
+        for stream in self._streams.values():
+            stream.writer.retire()
+        return {name: stream.seq for name, stream in self._streams.items()}
+
+    def _wait(self, condition: Callable[[], bool], timeout: float) -> bool:
+        with self._progress:
+            return self._progress.wait_for(condition, timeout)
+
+    def _stream(self, name: str) -> _Stream:
+        if name not in self._streams:
+            self._streams[name] = _Stream(name, StreamWriter(self._journal.folder, name, self._keeper))
+        return self._streams[name]
+
+    def _time_of(self, name: str, seq: int) -> float:
+        messages, _ = self._journal.read(name, max(seq - 1, 0), seq)
+        return float(wire.unpack(messages[0][1])["time"] or 0) if messages else 0.0
+
+    def _run(self) -> None:
+        closing = False
+        while not closing:
+            with self._arrival:
+                if not self._queue and not self._closing:
+                    self._arrival.wait(1.0 if self._faults.text else None)
+                batch, self._queue = self._queue, {}
+                size, sent, closing = self._bytes, self._sent, self._closing
+            # Reserve for all streams first, so that those that begin together share one commit.
+            for name, messages in batch.items():
+                self._reserve_ahead(self._stream(name), len(messages))
+            for name, messages in batch.items():
+                self._record(self._streams[name], messages)
+            if self._faults.text:
+                self._recover()
+            with self._progress:
+                self._bytes -= size
+                self._done = sent
+                self._progress.notify_all()
+
+    def _recover(self) -> None:
+        for stream in self._streams.values():
+            if stream.lost:
+                self._record(stream, [])
+        if self.whole:
+            self._faults.clear("journal")
+        if not self._queue:
+            self._faults.clear("queue")
+
+    def _reserve_ahead(self, stream: _Stream, count: int) -> None:
+        if stream.extension is None and stream.seq + count + RESERVATION // 2 > stream.reserved:
+            reserved = max(stream.seq + count + RESERVATION, stream.reserved)
+            stream.extension = reserved, self._clerk.run(lambda store: store.reserve({stream.name: reserved}))
+
+    def _hold_reservation(self, stream: _Stream) -> None:
+        """Return once the numbers given out are reserved durably. Only a new stream normally waits."""
+        while stream.seq > stream.reserved or (stream.extension and stream.extension[1].done()):
+            self._reserve_ahead(stream, 0)
+            assert stream.extension is not None
+            (reserved, commit), stream.extension = stream.extension, None
+            if commit.exception() is None or stream.seq > stream.reserved:
+                commit.result()
+                stream.reserved = reserved
+
+    def _record(self, stream: _Stream, messages: list[Frame | Gap]) -> None:
+        gaps = [stream.lost] if stream.lost else []
+        entries = [_entry(gap, gap.seq) for gap in gaps]
+        for message in messages:
+            stream.seq += 1
+            entries.append(self._encode(message, stream.seq, gaps))
+        try:
+            self._hold_reservation(stream)
+            stream.writer.write(entries)
+        except (OSError, CaprigError) as error:
+            lost = Gap(
+                stream.name, f"the journal could not be written ({cause(error)})", entries[0].time / 1e9
+            )
+            stream.lost = replace(stream.lost or lost, seq=entries[0].seq, last_seq=stream.seq)
+            self._faults.report("journal", f"{lost.reason}; check the disk")
+            return
+        stream.lost = None
+        topic = stream.name.encode()
+        self._publisher.publish(
+            stream.name, stream.seq, [(topic, item.header, item.array) for item in entries]
+        )
+        self._keeper.now = entries[-1].time / 1e9 or self._keeper.now
+        if gaps:
+            self._clerk.add_gaps(gaps)
+
+    def _encode(self, message: Frame | Gap, seq: int, gaps: list[Gap]) -> Entry:
+        if isinstance(message, Frame):
+            try:
+                return _entry(message, seq)
+            except Exception as error:  # A driver's faulty frame must not end the recording of the others.
+                self._faults.report("frame", f"a frame of {message.stream} cannot be stored: {error}")
+                message = Gap(message.stream, f"the frame could not be encoded ({error})", self._keeper.now)
+        gaps.append(replace(message, seq=seq, last_seq=seq))
+        return _entry(gaps[-1], seq)
+
+
+def _entry(message: Frame | Gap, seq: int) -> Entry:
+    _, header, array = wire.encode(message, seq)
+    time = int(message.time * 1e9) if 0 < message.time < 1e10 else 0
+    return Entry(seq, message.last_seq if isinstance(message, Gap) else seq, time, header, array)

@@ -1,0 +1,158 @@
+"""Begins and finishes the MCAP files of the journal. Finishing one also rebuilds it where it is torn."""
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from mcap import records
+from mcap.data_stream import RecordBuilder
+
+from caprig_bus import chunks
+from caprig_bus.chunks import CHANNEL_ID, RECORD, ChunkHead, Entry, JournalError
+from caprig_bus.files import private, sync
+from caprig_bus.segment import ENCODING, MAGIC, SEEK_END, SEEK_OP, Segment, read_at, segment_path
+from caprig_bus.version import __version__
+
+_CHUNK_BYTES = 256 << 10
+
+
+class _Chunk(NamedTuple):
+    offset: int
+    head: ChunkHead
+    seq: int
+    #: Bytes of the message index that follows the chunk.
+    index_length: int
+
+
+def _record_bytes(items: Iterable[records.McapRecord]) -> bytes:
+    builder = RecordBuilder()
+    for item in items:
+        item.write(builder)
+    return builder.end()
+
+
+def _channel(stream: str) -> records.Channel:
+    return records.Channel(CHANNEL_ID, stream, ENCODING, {}, schema_id=0)
+
+
+def preamble(stream: str) -> bytes:
+    """Return the bytes that a segment begins with."""
+    return MAGIC + _record_bytes([records.Header("", f"caprig {__version__}"), _channel(stream)])
+
+
+def seal(segment: Segment, stream: str, *, compress: bool, suspect: bool) -> Segment | None:
+    """Give a segment its index and its final name, durably. Return None if it held nothing, and is gone.
+
+    A `suspect` one was being written when the daemon or the disk failed, so every CRC is checked.
+    """
+    with segment.path.open("r+b") as file:
+        found = None if compress else _finish_in_place(file, stream, suspect)
+    source = segment.path
+    if found is None:
+        source = segment.path.with_suffix(".tmp")
+        found = _rewrite(segment.path, source, stream, compress)
+    sealed = None
+    if found:
+        sync(source)
+        time = max(chunk.head.end_time for chunk in found) // 10**9
+        with source.open("rb") as file:
+            last_seq = chunks.read_chunk(read_at(file, found[-1].offset, found[-1].head.length))[-1].last_seq
+        sealed = Segment.named(source.replace(segment_path(source.parent, segment.seq, last_seq, time)))
+        sync(source.parent)
+    for path in {source, segment.path} - {sealed and sealed.path}:
+        path.unlink(missing_ok=True)
+    return sealed
+
+
+def _finish_in_place(file: BinaryIO, stream: str, suspect: bool) -> list[_Chunk] | None:
+    """Cut off a torn tail and append the summary. Return None where sound data lies beyond damage."""
+    start = preamble(stream)
+    if file.read(len(start)) != start:
+        return None
+    found, end = [], len(start)
+    try:
+        while True:
+            head = chunks.read_head(read_at(file, end, chunks.HEAD_SIZE))
+            op, length = RECORD.unpack(read_at(file, end + head.length, RECORD.size))
+            if op != chunks.MESSAGE_INDEX_OP or length > head.length or len(file.read(length)) != length:
+                break
+            check = suspect or not head.seq
+            seq = chunks.read_chunk(read_at(file, end, head.length))[0].seq if check else head.seq
+            found.append(_Chunk(end, head, seq, RECORD.size + length))
+            end += head.length + RECORD.size + length
+    except (JournalError, struct.error):
+        pass
+    if any(chunks.salvage(read_at(file, end, -1))):
+        return None
+    file.truncate(end)
+    file.seek(end)
+    _write_summary(file, stream, found)
+    return found
+
+
+def _rewrite(source: Path, draft: Path, stream: str, compress: bool) -> list[_Chunk]:
+    found = []
+    with open(draft, "wb", opener=private) as file:
+        file.write(preamble(stream))
+        sound = (entry for _, entries in chunks.salvage(source.read_bytes()) for entry in entries)
+        for entries in in_chunks(sound):
+            pieces = chunks.write_chunk(entries, compress)
+            found.append(_Chunk(file.tell(), chunks.read_head(pieces[0]), entries[0].seq, len(pieces[-1])))
+            file.writelines(pieces)
+        _write_summary(file, stream, found)
+    return found
+
+
+def in_chunks(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
+    """Group messages into chunks that are large enough to compress, and small enough to seek in."""
+    group: list[Entry] = []
+    size = 0
+    for entry in entries:
+        group.append(entry)
+        size += entry.size
+        if size >= _CHUNK_BYTES or len(group) >= 400:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group
+
+
+def _write_summary(file: BinaryIO, stream: str, found: list[_Chunk]) -> None:
+    if not found:
+        return
+    table = b"".join(struct.pack("<QQ", chunk.seq, chunk.offset) for chunk in found)
+    table += SEEK_END.pack(len(table), zlib.crc32(table))
+    file.write(RECORD.pack(SEEK_OP, len(table)) + table + _record_bytes([records.DataEnd(0)]))
+    count = sum((chunk.index_length - 15) // 16 for chunk in found)
+    statistics = records.Statistics(
+        attachment_count=0,
+        channel_count=1,
+        channel_message_counts={CHANNEL_ID: count},
+        chunk_count=len(found),
+        message_count=count,
+        message_end_time=max(chunk.head.end_time for chunk in found),
+        message_start_time=min(chunk.head.start_time for chunk in found),
+        metadata_count=0,
+        schema_count=0,
+    )
+    summary = _record_bytes([_channel(stream), statistics, *map(_chunk_index, found)])
+    # The summary's CRC takes in the footer up to the CRC itself.
+    summary += _record_bytes([records.Footer(file.tell(), 0, 0)])[:-4]
+    file.write(summary + zlib.crc32(summary).to_bytes(4, "little") + MAGIC)
+
+
+def _chunk_index(chunk: _Chunk) -> records.ChunkIndex:
+    head = chunk.head
+    return records.ChunkIndex(
+        chunk_length=head.length,
+        chunk_start_offset=chunk.offset,
+        compression=head.compression,
+        compressed_size=head.stored_size,
+        message_end_time=head.end_time,
+        message_index_length=chunk.index_length,
+        message_index_offsets={CHANNEL_ID: chunk.offset + head.length},
+        message_start_time=head.start_time,
+        uncompressed_size=head.uncompressed_size,
+    )

@@ -1,0 +1,31 @@
+"""`python -m caprig_dsp.nodes NAME --rig R`, which is how the daemon starts a node."""
+
+import argparse
+import os
+import sys
+
+
+def main() -> int:
+    # The work is many small arrays: BLAS threads would only spin. This must precede numpy's import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from caprig_bus.address import Address
+    from caprig_bus.errors import CaprigError
+    from caprig_dsp.nodes.runner import run_node, stop_signal
+
+    parser = argparse.ArgumentParser(prog="python -m caprig_dsp.nodes", description="Run one analysis node.")
+    parser.add_argument("name")
+    parser.add_argument("--rig", required=True, help="A data directory, or tcp://host:port.")
+    parser.add_argument("--supervised", action="store_true", help="Stop when standard input ends.")
+    arguments = parser.parse_args()
+    stop = stop_signal(arguments.supervised)
+    try:
+        run_node(arguments.name, Address.parse(arguments.rig), stop)
+    except CaprigError as error:
+        if not stop.is_set():
+            print(f"caprig: node {arguments.name}: {error}", file=sys.stderr)
+            return 2
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,63 @@
+"""Keeps a message on which a node fails from stopping it, or from passing in silence."""
+
+import logging
+from collections.abc import Callable
+
+from caprig_bus import wire
+from caprig_bus.messages import Frame, Gap, Message, Result
+from caprig_bus.shapes import WireError
+from caprig_dsp.nodes.node import Node
+
+
+class GuardedNode:
+    """A node is deterministic, so it would fail on that message after any restart. It gets a gap instead."""
+
+    def __init__(self, node: Node, alarm: Callable[[str], None]) -> None:
+        self.node, self._alarm = node, alarm
+        #: By stream, the record whose remaining frames are passed over.
+        self._spoilt: dict[str, tuple[int, ...]] = {}
+        self._logged: set[type] = set()
+
+    def feed(self, message: Message) -> list[Result]:
+        results: list[Result] = []
+        if self._spoilt and isinstance(message, Frame):
+            if self._spoilt.get(message.stream) == _records(message):
+                return results
+            self._spoilt.pop(message.stream, None)
+        if error := self._try(message, results):
+            self._alarm(f"skipped message {message.seq} of {message.stream}, on which it failed: {error!r}")
+            if isinstance(message, Frame) and message.steps:
+                self._spoilt[message.stream] = _records(message)
+            self._try(
+                Gap(message.stream, "the analysis failed", seq=message.seq, last_seq=message.seq), results
+            )
+        return results
+
+    def _try(self, message: Message, results: list[Result]) -> Exception | None:
+        try:
+            for result in self.node.feed(message):
+                results.append(_as_sent(result))
+        except (MemoryError, OSError):
+            raise  # The machine's fault and not the message's: a restart may cure it.
+        except Exception as error:
+            if type(error) not in self._logged:
+                self._logged.add(type(error))
+                logging.getLogger(__name__).exception(
+                    "failed on message %d of %s", message.seq, message.stream
+                )
+            return error
+        return None
+
+
+def _records(frame: Frame) -> tuple[int, ...]:
+    return tuple(step.record for step in frame.steps)
+
+
+def _as_sent(result: Result) -> Result:
+    """Return a result as the daemon will read it, so that one it would refuse fails here."""
+    parts = wire.encode(result)
+    wire.check_size(parts[0], parts[1], margin=2048)
+    sent = wire.decode(parts)
+    if not isinstance(sent, Result) or (sent.origin is None and not sent.preview):
+        raise WireError("a node must return results that have an origin")
+    return sent

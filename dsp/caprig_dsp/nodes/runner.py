@@ -1,0 +1,165 @@
+"""Runs one node against a daemon: resumes it, feeds it, and submits its results until they are acknowledged."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
+from typing import Any
+
+from caprig_bus import wire
+from caprig_bus.address import Address, NoDaemon
+from caprig_bus.json_form import to_json
+from caprig_bus.messages import Result
+from caprig_bus.requester import Busy, Requester
+from caprig_bus.shapes import plain
+from caprig_bus.subscriber import Subscription
+from caprig_dsp.nodes.catalogue import make_node, node_settings
+from caprig_dsp.nodes.guard import GuardedNode
+from caprig_dsp.nodes.node import Node
+
+#: The version of a checkpoint's layout.
+_FORMAT = 1
+_TIMEOUT = 20.0
+#: Seconds between reports of progress, between signs of life, and between checkpoints.
+_PROGRESS, _IDLE, _CHECKPOINT = 0.5, 2.0, 10.0
+#: While messages keep coming, results wait this many seconds for others to share their commit.
+_GATHER = 0.05
+_BATCH_BYTES = 4 << 20
+_BATCH_MESSAGES = 500
+#: The same fault on every record gives one alarm in this many seconds.
+_ALARM = 60.0
+
+
+class Runner:
+    def __init__(self, name: str, requester: Requester, stop: threading.Event) -> None:
+        self._name, self._requester, self._stop = name, requester, stop
+        self._results: list[dict[str, Any]] = []
+        self._alarms: list[str] = []
+        self._faults = 0
+        self._handled = self._bytes = 0
+        self._unsaved = False
+        self._reported = self._saved = time.monotonic()
+        self._alarmed = -_ALARM
+
+    def run(self, make: Callable[[], Node]) -> None:
+        node, cursor = self._resume(make)
+        guarded = GuardedNode(node, self._alarm)
+        with Subscription(self._requester.address, node.prefixes, cursor, _TIMEOUT) as messages:
+            self._report(node, messages)
+            while not self._stop.is_set():
+                due = self._reported + (_PROGRESS if self._handled else _IDLE) - time.monotonic()
+                message = messages.get(0 if self._results else min(max(due, 0), _PROGRESS))
+                if message is not None:
+                    self._handled += 1
+                    self._unsaved = True
+                    self._hold(guarded.feed(message))
+                if self._due(idle=message is None):
+                    self._report(node, messages)
+            self._report(node, messages, leaving=True)
+
+    def _resume(self, make: Callable[[], Node]) -> tuple[Node, Mapping[str, int]]:
+        checkpoint = self._requester.call("checkpoint", {"node": self._name}, _TIMEOUT)["checkpoint"]
+        node = make()
+        node.warm_up()
+        if checkpoint is None:
+            return node, {}
+        try:
+            if checkpoint["format"] != _FORMAT:
+                raise ValueError(f"its format is {checkpoint['format']}")
+            if checkpoint["snapshot"] is not None:
+                node.restore(checkpoint["snapshot"])
+            return node, checkpoint["cursor"]
+        except Exception as error:
+            self._alarm(f"cannot use its checkpoint ({error!r}), and starts again from the beginning")
+            return make(), {}
+
+    def _hold(self, results: list[Result]) -> None:
+        for result in results:
+            table = to_json(result)
+            size = len(wire.pack(table))
+            self._results = [held for held in self._results if not _replaces(table, held)]
+            self._results.append(table)
+            self._bytes += size
+
+    def _due(self, idle: bool) -> bool:
+        waited = time.monotonic() - self._reported
+        if self._results and (idle or waited > _GATHER or self._bytes > _BATCH_BYTES):
+            return True
+        return self._handled >= _BATCH_MESSAGES or waited >= (_PROGRESS if self._handled else _IDLE)
+
+    def _alarm(self, text: str) -> None:
+        self._faults += 1
+        self._alarms = self._alarms or [text]
+
+    def _report(self, node: Node, messages: Subscription, leaving: bool = False) -> None:
+        position, now = messages.cursor, time.monotonic()
+        request: dict[str, Any] = {
+            "progress": {"prefixes": node.prefixes, "position": position},
+            "leaving": leaving,
+        }
+        if self._alarms and (leaving or now - self._alarmed > _ALARM):
+            more = f" (and {self._faults - 1} more since)" if self._faults > 1 else ""
+            request["alarms"] = [self._alarms.pop() + more]
+            self._faults, self._alarmed = 0, now
+        # A checkpoint may lag behind the results, since the store drops those that a replay repeats.
+        if self._unsaved and not self._alarms and (leaving or now - self._saved > _CHECKPOINT):
+            cursor = position | {stream: seq - 1 for stream, seq in node.unfinished().items()}
+            request["checkpoint"] = {"format": _FORMAT, "cursor": cursor, "snapshot": plain(node.snapshot())}
+            self._unsaved, self._saved = False, now
+        if self._bytes > 2 * _BATCH_BYTES:
+            # One message gave many large results, as when a camera sees 40 cells finish together.
+            while self._results and self._submit({"results": self._results[:1]}):
+                del self._results[0]
+        if self._submit(request | {"results": self._results}):
+            self._results, self._bytes, self._handled = [], 0, 0
+        else:
+            # Told to stop with results unsent: no later checkpoint may pass them.
+            self._results, self._unsaved = [], False
+        self._reported = time.monotonic()
+
+    def _submit(self, request: dict[str, Any]) -> bool:
+        """Try until the daemon acknowledges, or this node is told to stop."""
+        while True:
+            with suppress(NoDaemon, Busy):
+                self._requester.call(
+                    "submit", {"node": self._name, **request}, 3.0 if self._stop.is_set() else _TIMEOUT
+                )
+                return True
+            if self._stop.wait(0.5):
+                return False
+
+
+def _replaces(new: dict[str, Any], held: dict[str, Any]) -> bool:
+    return bool(held["preview"]) and (held["kind"], held["cell"]) == (new["kind"], new["cell"])
+
+
+def run_node(name: str, address: Address, stop: threading.Event) -> None:
+    """Run a node of the catalogue, with the settings of the daemon's rig file, until `stop` is set."""
+    node_settings(name, {})
+    with closing(Requester(address)) as requester:
+        analysis = requester.call("describe", {}, _TIMEOUT)["description"].get("analysis") or {}
+        Runner(name, requester, stop).run(lambda: make_node(name, analysis))
+
+
+def stop_signal(supervised: bool) -> threading.Event:
+    """Return an event that SIGTERM sets, and that Ctrl-C sets or, under a supervisor, the end of its pipe."""
+    stop = threading.Event()
+
+    def request_stop(*_: object) -> None:
+        # Not in the handler itself, which may have interrupted a wait on this very event.
+        threading.Thread(target=stop.set).start()
+
+    def watch_pipe() -> None:
+        with suppress(OSError):
+            while os.read(0, 4096):
+                pass
+        stop.set()
+
+    signal.signal(signal.SIGTERM, request_stop)
+    # Ctrl-C reaches the whole process group, and the daemon still needs its nodes while it stops.
+    signal.signal(signal.SIGINT, signal.SIG_IGN if supervised else request_stop)
+    if supervised:
+        threading.Thread(target=watch_pipe, daemon=True).start()
+    return stop
