@@ -1,0 +1,164 @@
+"""Welch spectra of one stream at several resolutions, each free of the trend.
+
+Each stage has segments four times as long as the one before, taken from a stream four times as slow. Many
+decades then cost little more than the top one, and the upper bands sharpen long before the lowest exists.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, special
+
+from caprig_dsp.kernels.welch import Periodograms, detrend_response
+from caprig_dsp.methods.noise.sampling import Floats
+from caprig_dsp.methods.slices import Slices
+
+DETREND_ORDER = 5
+#: Detrending takes 0.2 % of white noise from this bin, 3 % from the one below, and most from the rest.
+FIRST_BIN = 4
+#: The variance of a sum of many bins from K half-overlapped Hann segments is this many times that of
+#: independent ones: 1.056 from the overlap, 2 x 0.484 from the next bin and 2 x 0.042 from the one beyond.
+CORRELATION = (1.056, 0.484, 0.042)
+REDUNDANCY = 2.108
+#: The share of a decimated stream's rate up to which it is flat to 1e-5 and free of aliases to 100 dB.
+_FLAT = 0.4
+_TAPS = 128
+
+
+@dataclass(frozen=True)
+class StageSpectrum:
+    """The clean bins of one stage."""
+
+    spacing: float
+    frequency: Floats
+    psd: Floats
+    #: Segments averaged in each bin.
+    segments: Floats
+    #: The share of the segments that were left out of the middle bin.
+    left_out: float
+
+
+@cache
+def _low_pass() -> Floats:
+    taps = np.sinc((np.arange(_TAPS) - (_TAPS - 1) / 2) / 4) * np.kaiser(_TAPS, 10.06)
+    return np.ascontiguousarray((taps / taps.sum()).reshape(-1, 4).T)
+
+
+_response = cache(detrend_response)
+
+
+class _Decimator:
+    """Keep one sample in four. It gives none until its filter is full, so it has no transient."""
+
+    def __init__(self) -> None:
+        self._held = np.zeros(0)
+
+    def feed(self, samples: Floats) -> Floats:
+        held = np.concatenate([self._held, samples])
+        rows = len(held) // 4
+        count = max(0, rows - _TAPS // 4 + 1)
+        self._held = held[4 * count :].copy()
+        slow = np.zeros(count)
+        for phase, taps in enumerate(_low_pass() if count else ()):
+            slow += np.correlate(held[phase : 4 * rows : 4], taps)
+        return slow
+
+
+class _Stage:
+    """Periodograms of one length, summed in slices of time so that spoilt ones can be left out afterwards."""
+
+    def __init__(self, rate: float, length: int, decimated: bool) -> None:
+        self._rate, self._length = rate, length
+        self._decimator = _Decimator() if decimated else None
+        self._bins = int(_FLAT * length) if decimated else (length + 1) // 2
+        self._periodograms: Periodograms | None = None
+        self._slices = Slices(32)
+
+    def feed(self, samples: Floats) -> Floats:
+        """Take samples, of which NaN marks a break. Return them at this stage's rate."""
+        if self._decimator:
+            samples = self._decimator.feed(samples)
+        missing = np.isnan(samples)
+        for run in np.split(samples, np.flatnonzero(np.diff(missing)) + 1) if len(samples) else ():
+            if math.isnan(run[0]):
+                self._periodograms = None
+                continue
+            self._periodograms = self._periodograms or Periodograms(self._rate, self._length, DETREND_ORDER)
+            self._slices.add(np.array([psd[: self._bins] for _, psd in self._periodograms.split(run)]))
+        return samples
+
+    def spectrum(self) -> StageSpectrum | None:
+        if not self._slices.total:
+            return None
+        sums, counts = self._slices.read()
+        psd = np.maximum(sums[:, 0] / counts, 1e-60)
+        weights = counts * _undisturbed(psd, counts, _free_of_trend(psd, counts))
+        segments = weights.sum(axis=0)
+        clean = np.flatnonzero(segments)
+        if not len(clean):
+            return None
+        mean = (psd[:, FIRST_BIN:] * weights).sum(axis=0)[clean] / segments[clean]
+        spacing, bins = self._rate / self._length, clean + FIRST_BIN
+        left_out = 1 - segments[len(segments) // 2] / self._slices.total
+        mean /= _response(self._length, DETREND_ORDER)[bins]
+        return StageSpectrum(spacing, bins * spacing, mean, segments[clean].astype(float), left_out)
+
+
+def _free_of_trend(psd: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Say which bins of which slices, from FIRST_BIN up, lie above what the trend could have leaked into them.
+
+    What detrending leaves of a decay falls almost wholly in the bins below FIRST_BIN, so they measure it. The
+    bound on the rest is 1.5 times the envelope of exponentials with time constants down to 1 % of a segment.
+    """
+    bins = np.arange(FIRST_BIN, psd.shape[1])
+    leak = psd[:, :FIRST_BIN].sum(axis=1, keepdims=True) * 0.015 * (FIRST_BIN / bins) ** 6
+    # The level is the geometric mean of the octave above each bin, which a line hardly moves.
+    logs = np.cumsum(np.log(psd), axis=1)
+    last = np.minimum(2 * bins, psd.shape[1]) - 1
+    first = np.minimum(bins, last - FIRST_BIN + 1)
+    level = (
+        np.exp((logs[:, last] - logs[:, first - 1]) / (last - first + 1) - special.digamma(counts)) * counts
+    )
+    clean: NDArray[np.bool_] = leak < 0.5 * np.minimum(3 * level, np.median(level, axis=0))
+    return np.flip(np.logical_and.accumulate(np.flip(clean, axis=1), axis=1), axis=1)
+
+
+def _undisturbed(psd: Floats, counts: NDArray[np.int64], clean: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Also leave out each octave of a slice that holds far more power than the slices near it in time."""
+    slices, bins = psd.shape
+    if slices < 2:
+        return clean
+    starts = FIRST_BIN * 2 ** np.arange(max(1, int(math.log2(bins / FIRST_BIN))))
+    widths = np.diff(starts, append=bins)
+    power = np.add.reduceat(psd, starts, axis=1)
+    distance = np.abs(np.subtract.outer(np.arange(slices), np.arange(slices)))
+    nearest = np.argsort(distance, axis=1, kind="stable")[:, 1:9]
+    freedom = 2 * counts * widths / REDUNDANCY
+    # A median is as good as a mean of about 0.64 as many values.
+    chance = special.fdtri(freedom, np.median(freedom, axis=0) * max(1, 0.64 * nearest.shape[1]), 1 - 1e-4)
+    calm = power <= np.maximum(chance, 1.3) * np.median(power[nearest], axis=1)
+    return clean & np.repeat(calm, widths, axis=1)
+
+
+class Cascade:
+    """The stages that reach from `lowest` hertz to half the sample rate."""
+
+    def __init__(self, rate: float, lowest: float) -> None:
+        longest = max(FIRST_BIN * rate / lowest, 64)
+        decimations = max(0, math.ceil(math.log(longest / 4096, 4)))
+        length = 2 * fft.next_fast_len(math.ceil(longest / 4**decimations / 2 - 1e-6), real=True)
+        self._stages = [_Stage(rate / 4**n, length, n > 0) for n in range(decimations + 1)]
+        while length > max(rate, 127):
+            length = 2 * math.ceil(length / 8)
+            self._stages.insert(0, _Stage(rate, length, False))
+
+    def feed(self, samples: Floats) -> None:
+        for stage in self._stages:
+            samples = stage.feed(samples)
+
+    def spectra(self) -> list[StageSpectrum]:
+        """Return the stages that have something, from the shortest segments to the longest."""
+        return [spectrum for stage in self._stages if (spectrum := stage.spectrum())]

@@ -1,0 +1,70 @@
+"""Takes spikes and clipping out of a stream of samples."""
+
+import numpy as np
+
+from caprig_dsp.methods.noise.sampling import Floats
+
+#: The longest spike that is bridged, in samples. Longer disturbances cost their segments.
+_WIDEST = 32
+#: Samples held back from each block, so that a spike on its edge is seen whole. Also the shortest flat run.
+_HELD = 64
+#: Gaussian noise passes this many standard deviations once in 4e11 samples.
+_THRESHOLD = 7.0
+
+
+class SpikeFilter:
+    """Bridge spikes with a straight line, and turn clipped samples into NaN."""
+
+    def __init__(self, limit: float | None, resolution: float) -> None:
+        self._limit = 0.999 * limit if limit else np.inf
+        self._resolution = resolution
+        self._tail = np.zeros(0)
+        self._sent = 0
+        self.spikes = 0
+        self.clipped = 0
+
+    def feed(self, block: Floats) -> Floats:
+        """Return the samples that are ready."""
+        samples = np.concatenate([self._tail, block])
+        samples[np.isinf(samples)] = np.nan
+        self._bridge_spikes(samples)
+        ready = max(len(samples) - _HELD, self._sent)
+        # The held samples stay as they are, so that a flat run is still one when the next block continues it.
+        cleaned = samples[self._sent : ready].copy()
+        clipped = self._clipped(samples)[self._sent : ready]
+        cleaned[clipped] = np.nan
+        self.clipped += int(clipped.sum())
+        self._sent = min(ready, _HELD)
+        self._tail = samples[ready - self._sent :].copy()
+        return cleaned
+
+    def flush(self) -> Floats:
+        """Return the samples that were held back."""
+        return self.feed(np.full(_HELD, np.nan))
+
+    def _bridge_spikes(self, samples: Floats) -> None:
+        bends = np.diff(samples, 2)
+        some = bends[:: 1 + len(bends) // 2048]
+        some = some[np.isfinite(some)]
+        if len(some) < _HELD:
+            return
+        low, centre, high = np.sort(some)[[len(some) // 10, len(some) // 2, -1 - len(some) // 10]]
+        sigma = max((high - low) / 2.563, self._resolution, 1e-14 * abs(centre))
+        found = np.flatnonzero(np.abs(bends - centre) > _THRESHOLD * sigma) + 1
+        if not len(found) or not sigma:
+            return
+        apart = np.flatnonzero(np.diff(found) > _WIDEST // 2)
+        for first, last in zip(found[np.r_[0, apart + 1]], found[np.r_[apart, -1]], strict=True):
+            if last - first <= _WIDEST and self._sent <= first < len(samples) - _HELD:
+                span = samples[first - 1 : last + 2]
+                span[:] = np.linspace(span[0], span[-1], len(span))
+                self.spikes += 1
+
+    def _clipped(self, samples: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+        """Find samples at the limit, and runs of one value, which show clipping at a limit that is not known."""
+        clipped = np.abs(samples) >= self._limit
+        repeats = samples[1:] == samples[:-1]
+        if np.count_nonzero(repeats) >= _HELD - 1:
+            runs = np.diff(np.r_[0, np.flatnonzero(~repeats) + 1, len(samples)])
+            clipped |= np.repeat(runs >= _HELD, runs)
+        return clipped

@@ -1,0 +1,142 @@
+"""The thermal method from frames to result, the same for a camera, a thermometer and a file."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Result
+from caprig_dsp.kernels.pixels import PixelStats
+from caprig_dsp.methods.thermal.options import STAGES, Pixels, ThermalOptions, View
+from caprig_dsp.methods.thermal.radiance import correct_emissivity, reference_level, to_celsius
+from caprig_dsp.methods.thermal.screen import Frames, FrameScreen
+from caprig_dsp.methods.thermal.stage import Stage
+from caprig_dsp.methods.thermal.summary import Summary
+from caprig_dsp.methods.uncertainty import UNKNOWN, Accuracy
+
+#: The most slices of time that each stage keeps.
+_SLICES = (16, 32, 16)
+_STAGE_NUMBERS = {name: number for number, name in enumerate(STAGES)}
+
+
+class ThermalAnalysis:
+    """Take the frames of one measurement, in memory that does not grow with their number.
+
+    A frame costs two small copies. The arithmetic is done on batches, since for a small region a numpy call
+    costs more than its work.
+    """
+
+    def __init__(self, shape: tuple[int, ...], options: ThermalOptions, accuracy: Accuracy = UNKNOWN) -> None:
+        self._options, self._accuracy = options, accuracy
+        self._view = view = View(shape, options)
+        batch = min(max(2**18 // math.prod(view.shape), 4), 64)
+        self._cell = np.empty((batch, *view.shape), np.float32)
+        self._reference = np.empty((batch, *view.reference_shape), np.float32)
+        self._facts: list[tuple[float, ...]] = []
+        self._screen = FrameScreen()
+        self._stages = [Stage(view.shape, slices) for slices in _SLICES]
+        self._heating = PixelStats(view.shape)
+        self._ambient: np.float32 | None = None
+        self._start: float | None = None
+        self._elapsed = 0.0
+        self._offered = self._flagged = 0
+        self._heated = False
+
+    def feed(
+        self,
+        image: NDArray[Any],
+        stage: str,
+        time: float,
+        *,
+        scale: float = 1.0,
+        offset: float = 0.0,
+        current: float | None = None,
+        shutter: bool = False,
+    ) -> None:
+        """Take a frame whose degrees C are `image * scale + offset`. `current` is the rms since the last."""
+        view = self._view
+        if image.shape != view.frame_shape:
+            raise CaprigError(
+                f"The frames change in size from {view.frame_shape} to {image.shape}: use one camera mode."
+            )
+        if self._start is None:
+            self._start = time
+        self._elapsed = time - self._start
+        self._offered += 1
+        number = _STAGE_NUMBERS[stage]
+        self._heated |= number == 1
+        if shutter:
+            self._flagged += 1
+            return
+        if number == 0 and self._heated:
+            # Only a cell that has not yet been heated gives a baseline.
+            number = 2
+        held = len(self._facts)
+        self._cell[held], self._reference[held] = image[view.cell], image[view.reference]
+        self._facts.append((scale, offset, self._elapsed, number, math.nan if current is None else current))
+        if held + 1 == len(self._cell):
+            self._work()
+
+    def preview(self) -> Result:
+        """Return the result so far. The last few frames are not in it, since they cannot yet be judged."""
+        self._work()
+        return self._result(self._flagged)
+
+    def finish(self) -> Result:
+        self._work(last=True)
+        return self._result(self._offered - sum(stage.frames for stage in self._stages))
+
+    def _result(self, left_out: int) -> Result:
+        for name, stage in zip(STAGES[:2], self._stages, strict=False):
+            if not stage.frames:
+                raise CaprigError(
+                    f"The {name} stage has no usable frame, so no rise can be given: make it longer, and check "
+                    "that the region and the reference hold temperatures."
+                )
+        variance = self._heating.variance if self._heating.count > 1 else np.full(self._view.shape, np.nan)
+        summary = Summary(self._stages, self._view, self._options, self._accuracy)
+        return summary.result(variance, left_out, self._elapsed / (self._offered - 1))
+
+    def _work(self, *, last: bool = False) -> None:
+        held = len(self._facts)
+        scale, offset, time, number, current = np.array(self._facts).reshape(held, 5).T
+        self._facts.clear()
+        scale, offset = scale.astype(np.float32), offset.astype(np.float32)
+        reference = np.zeros(held, np.float32)
+        if self._options.reference and held:
+            reference = reference_level(to_celsius(self._reference[:held], scale, offset))
+        read = Frames(
+            to_celsius(self._cell[:held], scale, offset), reference, time, number.astype(int), current
+        )
+        frames = self._screen.feed(read, last=last)
+        for number in np.unique(frames.stage):
+            own = frames.where(frames.stage == number)
+            corrected = self._corrected(own)
+            self._stages[number].add(own, corrected)
+            if number == 1:
+                self._heating.feed(corrected)
+
+    def _corrected(self, frames: Frames) -> Pixels:
+        """Return surface temperatures, as they would be had the reference stayed at its first temperature."""
+        options, reference = self._options, frames.reference[:, None, None]
+        surroundings = (
+            None if options.reflected is None else np.full((1, 1, 1), options.reflected, np.float32)
+        )
+        if options.reference:
+            if surroundings is None:
+                surroundings = reference
+            else:
+                reference = correct_emissivity(reference, surroundings, options.reference_emissivity, options)
+            if self._ambient is None:
+                self._ambient = reference.flat[0]
+            return correct_emissivity(frames.cell, surroundings, options.emissivity, options) - (
+                reference - self._ambient
+            )
+        if self._ambient is None:
+            # An unpowered cell is as warm as its surroundings.
+            self._ambient = reference_level(frames.cell[:1])[0]
+        if surroundings is None:
+            surroundings = np.full((1, 1, 1), self._ambient, np.float32)
+        return correct_emissivity(frames.cell, surroundings, options.emissivity, options)

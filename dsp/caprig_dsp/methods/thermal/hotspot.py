@@ -1,0 +1,79 @@
+"""Locates the top of a map of rises, to a fraction of a pixel."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from caprig_bus.messages import Quantity
+from caprig_dsp.methods.thermal.options import Floats, Mask
+from caprig_dsp.methods.uncertainty import quantity
+
+#: How far below the top the spot is cut, as shares of the map's contrast. The first wide enough is used.
+_DEPTHS = (0.05, 0.1, 0.2, 0.35, 0.5, 0.7)
+_ENOUGH_PIXELS = 12
+
+
+@dataclass(frozen=True)
+class Hotspot:
+    row: Quantity
+    column: Quantity
+
+    def distance(self, other: "Hotspot") -> Quantity:
+        length = math.hypot(self.row.value - other.row.value, self.column.value - other.column.value)
+        u = math.hypot(self.row.u, self.column.u, other.row.u, other.column.u)
+        return quantity(length, "px", {"positions": u})
+
+
+def _cap(image: Floats, depth: float) -> tuple[Mask, Mask]:
+    """Return the pixels within `depth` of the top, and those of them that are joined to it."""
+    above = image > image.max() - depth
+    labels = ndimage.label(above, np.ones((3, 3)))[0]
+    return above, labels == labels.flat[image.argmax()]
+
+
+def _centroid(image: Floats, pixels: Mask, depth: float) -> Floats:
+    centre: Floats = np.average(np.argwhere(pixels), axis=0, weights=image[pixels] - image.max() + depth)
+    return centre
+
+
+def locate(rise: Floats, noise: float, origin: tuple[int, int]) -> Hotspot | None:
+    """Return the centroid of the map's top, or None if the map is flat. `noise` is one pixel's."""
+    noise = max(noise, 1e-4)
+    for width in (0, 1, 2, 4):
+        image = ndimage.gaussian_filter(rise, width) if width else rise
+        smoothed_noise = noise / max(1, 2 * math.sqrt(math.pi) * width)
+        contrast = float(image.max() - np.quantile(image, 0.1))
+        if contrast > 30 * smoothed_noise:
+            break
+    # Noise alone spans about 6 standard deviations, and twice that in the corners of a smoothed map.
+    if contrast < 12 * smoothed_noise:
+        return None
+    for share in _DEPTHS:
+        depth = max(share * contrast, 8 * smoothed_noise)
+        above, spot = _cap(image, depth)
+        if spot.sum() >= _ENOUGH_PIXELS:
+            break
+    centre, places = _centroid(image, spot, depth), np.argwhere(spot)
+    wider = min(1.5 * depth, (depth + contrast) / 2)
+    top = np.unravel_index(image.argmax(), image.shape)
+    at_edge = (places.min(axis=0) == 0) | (places.max(axis=0) == np.subtract(image.shape, 1))
+    weights, levers = image[spot] - image.max() + depth, (places - centre) ** 2
+    # A pixel on the rim may lie anywhere from wholly inside the spot to wholly outside.
+    rim = weights * ~ndimage.binary_erosion(spot)[spot]
+    terms = {
+        "noise": noise * np.sqrt(levers.sum(axis=0)) / weights.sum(),
+        "pixel_grid": np.sqrt(rim**2 @ np.maximum(levers, 1) / 12) / weights.sum(),
+        "lopsided_spot": _centroid(image, _cap(image, wider)[1], wider) - centre,
+        "rival_spot": _centroid(image, above, depth) - centre,
+        "region_edge": (centre - top) * at_edge,
+    }
+    return Hotspot(
+        *(
+            quantity(
+                centre[axis] + origin[axis], "px", {name: u[axis] for name, u in terms.items() if u[axis]}
+            )
+            for axis in (0, 1)
+        )
+    )

@@ -1,0 +1,34 @@
+"""Makes images small enough to store in a result."""
+
+import math
+
+import numpy as np
+
+from caprig_dsp.methods.thermal.options import Floats, Mask
+
+
+def map_step(shape: tuple[int, ...], size: int) -> int:
+    """Return the side of the squares of pixels that bring a map down to `size` a side."""
+    return math.ceil(max(shape) / size)
+
+
+def as_map(
+    image: Floats, good: Mask, step: int, *, decimals: int = 3, peak: bool = False
+) -> list[list[float | None]]:
+    """Return the mean, or the peak, of the good pixels in each square, and None where there are none."""
+    good = good & np.isfinite(image)
+
+    def squares(values: Floats, combine: np.ufunc) -> Floats:
+        for axis in (0, 1) if step > 1 else ():
+            values = combine.reduceat(values, np.arange(0, values.shape[axis], step), axis)
+        return values
+
+    counts = squares(good.astype(float), np.add)
+    if peak:
+        binned = squares(np.where(good, image, -np.inf), np.maximum)
+    else:
+        binned = squares(np.where(good, image, 0.0), np.add) / np.maximum(counts, 1)
+    rows: list[list[float | None]] = (np.round(binned, decimals) + 0.0).tolist()
+    for row, column in np.argwhere(counts == 0).tolist():
+        rows[row][column] = None
+    return rows

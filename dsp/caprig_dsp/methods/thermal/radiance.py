@@ -1,0 +1,47 @@
+"""Emissivity and reference-field correction.
+
+A grey surface sends e S(T) + (1 - e) S(surroundings), with S Planck's function. A camera set to e_c has
+solved that for its own e_c, so the surface's signal is S(surroundings) + (e_c / e) (S(reading) - S(surroundings)).
+"""
+
+import numpy as np
+
+from caprig_dsp.methods.thermal.options import Pixels, ThermalOptions
+
+_ZERO = np.float32(273.15)
+
+
+def correct_emissivity(
+    reading: Pixels, surroundings: Pixels, emissivity: float | None, options: ThermalOptions
+) -> Pixels:
+    """Return surface temperatures, in degrees C like the arguments. An impossible one is NaN."""
+    if emissivity is None or emissivity == options.camera_emissivity:
+        return reading
+    b, gain = np.float32(options.planck_b), np.float32(options.camera_emissivity / emissivity)
+    with np.errstate(all="ignore"):
+        signal = gain / (np.exp(b / (reading + _ZERO)) - 1)
+        signal += (1 - gain) / (np.exp(b / (surroundings + _ZERO)) - 1)
+        surface: Pixels = b / np.log(1 / signal + 1) - _ZERO
+    surface[~(signal > 0)] = np.nan
+    return surface
+
+
+def reference_level(field: Pixels) -> Pixels:
+    """Return the mean of the middle half of each frame's pixels, which no bad pixel can reach."""
+    ordered = np.sort(field.reshape(len(field), -1), axis=1)
+    size = ordered.shape[1]
+    level: Pixels = ordered[:, size // 4 : size - size // 4].mean(axis=1)
+    for frame in np.flatnonzero(np.isnan(ordered[:, -1])):
+        size = np.count_nonzero(~np.isnan(ordered[frame]))
+        level[frame] = ordered[frame, size // 4 : size - size // 4].mean() if size else np.nan
+    return level
+
+
+def to_celsius(stored: Pixels, scale: Pixels, offset: Pixels) -> Pixels:
+    """Scale a stack frame by frame. What no camera could measure becomes NaN."""
+    with np.errstate(all="ignore"):
+        celsius = stored * scale[:, None, None]
+        celsius += offset[:, None, None]
+    if celsius.size and not (celsius.min() > -200 and celsius.max() < 3000):
+        celsius[~((celsius > -200) & (celsius < 3000))] = np.nan
+    return celsius

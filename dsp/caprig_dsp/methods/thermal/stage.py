@@ -1,0 +1,92 @@
+"""What is kept of one stage: a bounded history of the corrected region."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from caprig_dsp.methods.slices import Slices
+from caprig_dsp.methods.thermal.options import Floats, Pixels
+from caprig_dsp.methods.thermal.screen import Frames
+
+
+@dataclass(frozen=True)
+class History:
+    """A stage in slices of time. Each slice has two halves, its even and its odd frames."""
+
+    #: `[slice, half, row, column]`
+    sums: Pixels
+    #: `[slice, half]`
+    counts: NDArray[np.int64]
+    times: Floats
+    #: The mean square current of each slice, NaN where unknown.
+    square_current: Floats
+    #: The time of the stage's last frame.
+    end: float
+
+    @property
+    def frames(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def lengths(self) -> NDArray[np.int64]:
+        lengths: NDArray[np.int64] = self.counts.sum(axis=1)
+        return lengths
+
+    @property
+    def time(self) -> Floats:
+        """The middle of each slice."""
+        middle: Floats = (self.times * self.counts).sum(axis=1) / self.lengths
+        return middle
+
+    def mean(self, part: slice = slice(None)) -> Floats:
+        """Return the mean image of some slices."""
+        image: Floats = self.sums[part].sum(axis=(0, 1), dtype=np.float64) / self.counts[part].sum()
+        return image
+
+    def half(self, half: int) -> tuple[Pixels, NDArray[np.int64]]:
+        """Return one half's sums and counts. A stage of one frame gives that frame for both."""
+        half = min(half, self.frames - 1)
+        return self.sums[:, half], self.counts[:, half]
+
+    def trace(self, pixels: NDArray[np.bool_]) -> Floats:
+        """Return the mean of some pixels in each slice."""
+        means: Floats = self.sums[:, :, pixels].mean(axis=2, dtype=np.float64).sum(axis=1) / self.lengths
+        return means
+
+
+class Stage:
+    def __init__(self, shape: tuple[int, int], slices: int) -> None:
+        self._images, self._facts = Slices(slices, ways=2), Slices(slices, ways=2)
+        self._previous: Pixels | None = None
+        self._end = 0.0
+        #: Each pixel's summed squares of change from one frame to the next, as read.
+        self.roughness = np.zeros(shape)
+        #: The least change that the first pixel has made, which bounds a thermometer's resolution.
+        self.least_change = np.inf
+
+    @property
+    def frames(self) -> int:
+        return self._images.total
+
+    def add(self, frames: Frames, corrected: Pixels) -> None:
+        self._images.add(corrected)
+        known = ~np.isnan(frames.current)
+        self._facts.add(np.column_stack([frames.time, np.where(known, frames.current, 0) ** 2, known]))
+        self._end = float(frames.time[-1])
+        read = frames.cell
+        for change in (
+            read[1:] - read[:-1],
+            read[:1] - (read[:1] if self._previous is None else self._previous),
+        ):
+            self.roughness += np.einsum("ijk,ijk->jk", change, change)
+            steps = np.abs(change[:, 0, 0])
+            self.least_change = float(steps.min(where=steps > 0, initial=self.least_change))
+        self._previous = read[-1:].copy()
+
+    def history(self) -> History:
+        sums, counts = self._images.read()
+        facts = self._facts.read()[0]
+        _, squares, known = facts.sum(axis=1).T
+        square_current = squares / np.where(known > 0, known, np.nan)
+        return History(sums, counts, facts[..., 0] / np.maximum(counts, 1), square_current, self._end)

@@ -1,0 +1,200 @@
+"""Turns the stages of a measurement into its result."""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Quantity, Result
+from caprig_dsp.methods.thermal.bad_pixels import faulty_in_time, fill, isolated
+from caprig_dsp.methods.thermal.hotspot import Hotspot, locate
+from caprig_dsp.methods.thermal.maps import as_map, map_step
+from caprig_dsp.methods.thermal.options import STAGES, Floats, ThermalOptions, View, region_text
+from caprig_dsp.methods.thermal.rise import Peaks, Rise, current_levels, mean_rise, rms_current, scatter
+from caprig_dsp.methods.thermal.stage import Stage
+from caprig_dsp.methods.uncertainty import Accuracy, budget_warnings, quantity
+
+METHOD = "rise of the heating stage above the baseline's mean"
+_TRACK_POINTS = 5
+
+
+def _rounded(values: Any, decimals: int = 3) -> list[float]:
+    rounded: list[float] = np.round(np.asarray(values, np.float64), decimals).tolist()
+    return rounded
+
+
+class Summary:
+    """One reading of a measurement's stages. The baseline and the heating stage both have frames."""
+
+    def __init__(self, stages: list[Stage], view: View, options: ThermalOptions, accuracy: Accuracy) -> None:
+        self._stages, self._view, self._options, self._accuracy = stages, view, options, accuracy
+        self._histories = {
+            name: stage.history() for name, stage in zip(STAGES, stages, strict=True) if stage.frames
+        }
+        self._baseline, self._heating = baseline, heating = (
+            self._histories["baseline"],
+            self._histories["heating"],
+        )
+        self._cold = baseline.mean()
+        self._rise = heating.mean() - self._cold
+        self._total = np.sum([each.mean() * each.frames for each in self._histories.values()], axis=0)
+        good = view.on_cell & np.isfinite(self._total) & ~faulty_in_time(stages)
+        if not good.any():
+            raise CaprigError(
+                "No pixel of the region has a temperature in every frame: check the region and the scale."
+            )
+        self._noise = scatter(baseline, stages, good, math.prod(view.reference_shape))
+        self._peaks = Peaks(baseline, heating)
+        self._peak_image = self._peaks.image()
+        for image, frames in (
+            (self._rise, heating.frames),
+            (-self._rise, heating.frames),
+            (self._peak_image, heating.lengths[0]),
+        ):
+            good &= ~isolated(image, good, self._pixel_noise(frames))
+        self._good = good
+        self._warnings: list[str] = []
+
+    def result(self, variance: Floats, left_out: int, interval: float) -> Result:
+        """`variance` is each pixel's over the heating stage, and `interval` the time between frames."""
+        heating, good, options = self._heating, self._good, self._options
+        mean = mean_rise(self._baseline, heating, good, self._noise)
+        highest = self._peaks.highest(good, self._noise)
+        quantities: dict[str, Quantity] = {}
+        conditions: dict[str, float | str] = {"sensor": options.sensor}
+        frames = {name: stage.frames for name, stage in zip(STAGES, self._stages, strict=True)}
+        data = self._curves() | self._against_current() | {"frames": frames | {"left_out": left_out}}
+        if options.sensor == "camera":
+            conditions["region"] = region_text(self._view.region)
+            data |= self._maps(variance) | self._bad_pixels(highest)
+            quantities, data["hotspot_track"] = self._hotspot()
+        rises = {"mean_rise": self._quantity(mean), "max_rise": self._quantity(highest)}
+        quantities = rises | quantities | {"baseline_temperature": self._baseline_temperature()}
+        if (current := rms_current(heating)) is not None:
+            conditions["current"] = float(f"{current:.2g}")
+        if options.timed:
+            conditions["heating_time"] = float(f"{heating.frames * interval:.2g}")
+        warnings = self._cautions(left_out) + self._warnings + budget_warnings(rises, [self._accuracy])
+        method = METHOD + (", less the reference" if options.reference else "")
+        return Result("thermal", method, quantities, data, tuple(warnings), conditions=conditions)
+
+    def _pixel_noise(self, frames: int) -> float:
+        return self._noise.pixel * math.sqrt(1 / frames + 1 / self._baseline.frames)
+
+    def _quantity(self, rise: Rise) -> Quantity:
+        options = self._options
+        terms = rise.terms | self._accuracy.terms(options.sensor, 0, rise.value)
+        terms.pop(f"{options.sensor}_offset", None)
+        if options.emissivity and options.u_emissivity:
+            terms["emissivity"] = rise.value * options.u_emissivity / options.emissivity
+        step = min(stage.least_change for stage in self._stages)
+        if options.sensor == "thermometer" and math.inf > step > 2 * self._noise.region:
+            # With too little noise to dither it, rounding does not average away.
+            terms["resolution"] = step / math.sqrt(6)
+        return quantity(rise.value, "K", terms)
+
+    def _baseline_temperature(self) -> Quantity:
+        value = float(self._cold[self._good].mean())
+        terms = {"noise": self._noise.region / math.sqrt(self._baseline.frames)}
+        return quantity(value, "degC", terms | self._accuracy.terms(self._options.sensor, 1, value))
+
+    def _hotspot(self) -> tuple[dict[str, Quantity], dict[str, list[float]]]:
+        heating, origin = self._heating, (self._view.region[0], self._view.region[2])
+
+        def within(part: slice) -> Hotspot | None:
+            rise = fill(heating.mean(part) - self._cold, self._good)
+            return locate(rise, self._pixel_noise(heating.lengths[part].sum()), origin)
+
+        track: dict[str, list[float]] = {"time": [], "row": [], "column": []}
+        if (spot := within(slice(None))) is None:
+            self._warnings.append("No hot spot: no part of the region rises clearly above the rest.")
+            return {}, track
+        quantities = {"hotspot_row": spot.row, "hotspot_column": spot.column}
+        edges = (
+            np.linspace(0, len(heating.counts), min(_TRACK_POINTS, len(heating.counts)) + 1)
+            .round()
+            .astype(int)
+        )
+        spots = []
+        for part in (slice(*ends) for ends in pairwise(edges)):
+            if found := within(part):
+                spots.append(found)
+                point = _rounded([heating.time[part].mean(), found.row.value, found.column.value], 2)
+                for values, value in zip(track.values(), point, strict=True):
+                    values.append(value)
+        if len(spots) > 1:
+            quantities["hotspot_migration"] = spots[0].distance(spots[-1])
+        return quantities, track
+
+    def _hottest_pixel(self) -> tuple[int, int]:
+        row, column = np.unravel_index(np.where(self._good, self._rise, -np.inf).argmax(), self._rise.shape)
+        return int(row), int(column)
+
+    def _curves(self) -> dict[str, Any]:
+        hottest = np.zeros_like(self._good)
+        hottest[self._hottest_pixel()] = True
+        histories = self._histories.values()
+        time = np.concatenate([each.time for each in histories])
+        order = np.argsort(time, kind="stable")
+        stage = [name for name, each in self._histories.items() for _ in each.counts]
+        curves: dict[str, Any] = {"time": _rounded(time[order]), "stage": [stage[index] for index in order]}
+        for name, pixels in (("rise", self._good), ("peak_rise", hottest)):
+            trace = np.concatenate([each.trace(pixels) for each in histories])
+            curves[name] = _rounded(trace[order] - self._cold[pixels].mean())
+        return curves | {"time_unit": "s" if self._options.timed else "frame"}
+
+    def _against_current(self) -> dict[str, Any]:
+        levels = current_levels(self._heating)
+        rises = [
+            self._quantity(mean_rise(self._baseline, self._heating, self._good, self._noise, at))
+            for at in levels
+        ]
+        return {
+            "currents": _rounded([rms_current(self._heating, level) for level in levels], 6),
+            "rise_at_current": _rounded([rise.value for rise in rises], 4),
+            "u_rise_at_current": _rounded([rise.u for rise in rises], 4),
+        }
+
+    def _maps(self, variance: Floats) -> dict[str, Any]:
+        good, step = self._good, map_step(self._view.shape, self._options.map_size)
+        risen = good & (self._rise > max(5 * self._pixel_noise(self._heating.frames), 0.01))
+        maps = {
+            "mean_rise": as_map(self._rise, good, step),
+            "max_rise": as_map(self._peak_image, good, step, peak=True),
+            "standard_deviation": as_map(np.sqrt(variance), good, step),
+            "sum": as_map(self._total, good, step, decimals=1),
+            "variance_over_mean_rise": as_map(
+                variance / np.where(risen, self._rise, 1), risen, step, decimals=4
+            ),
+        }
+        return {"maps": maps, "map_step": step, "region": list(self._view.region)}
+
+    def _bad_pixels(self, highest: Rise) -> dict[str, Any]:
+        """List the bad pixels, and allow in the maximum's budget for one that may hide the top."""
+        bad = self._view.on_cell & ~self._good
+        places = (np.argwhere(bad)[:100] + self._view.region[::2]).tolist()
+        if places:
+            self._warnings.append(
+                f"Stuck, dead or flickering pixels are left out: {bad.sum()} in all, the first at row "
+                f"{places[0][0]}, column {places[0][1]}."
+            )
+        row, column = self._hottest_pixel()
+        around = np.s_[max(0, row - 1) : row + 2, max(0, column - 1) : column + 2]
+        if bad[around].any():
+            near = self._peak_image[around][self._good[around]]
+            highest.terms["hidden_top"] = float(near.max() - near.min()) / 2
+        return {"bad_pixels": places}
+
+    def _cautions(self, left_out: int) -> list[str]:
+        cautions = []
+        if left_out:
+            cautions.append(f"Shutter, frozen, jumping or blank frames are left out: {left_out} in all.")
+        if not self._options.reference:
+            cautions.append("There is no reference, so any drift of the room or the sensor counts as a rise.")
+        if self._noise.drift:
+            cautions.append("The baseline drifts, and u allows for that going on. Let the cell settle first.")
+        if min(self._baseline.frames, self._heating.frames) < 2:
+            cautions.append("A stage has only one frame, so noise biases max_rise high. Record more frames.")
+        return cautions

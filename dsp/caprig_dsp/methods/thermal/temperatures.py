@@ -1,0 +1,60 @@
+"""The temperatures in frames that have no stages."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Result
+from caprig_dsp.kernels.pixels import PixelStats
+from caprig_dsp.methods.thermal.maps import as_map, map_step
+from caprig_dsp.methods.thermal.options import Pixels, ThermalOptions, View, region_text
+from caprig_dsp.methods.thermal.radiance import correct_emissivity, reference_level, to_celsius
+from caprig_dsp.methods.uncertainty import SCATTER_ONLY, quantity
+
+
+def analyze_temperatures(images: Iterable[Pixels], options: ThermalOptions) -> Result:
+    """Return the lowest, mean and highest temperature in the mean of some frames, given in degrees C."""
+    view = stats = None
+    for image in images:
+        view = view or View(image.shape, options)
+        stats = stats or PixelStats(view.shape)
+        if image.shape != view.frame_shape:
+            raise CaprigError(
+                f"The frames change in size from {view.frame_shape} to {image.shape}: use one camera mode."
+            )
+        celsius = to_celsius(image[None], np.ones(1, np.float32), np.zeros(1, np.float32))
+        surroundings = np.full(1, options.reflected, np.float32)
+        if options.reflected is None:
+            surroundings = reference_level(celsius[:, *view.reference] if options.reference else celsius)
+        stats.feed(correct_emissivity(celsius[0][view.cell], surroundings, options.emissivity, options))
+    if view is None or stats is None:
+        raise CaprigError("There are no frames: check the export.")
+    mean = stats.mean
+    good = view.on_cell & np.isfinite(mean)
+    if not good.any():
+        raise CaprigError(
+            "No pixel of the region holds a possible temperature in degrees C: check the scale."
+        )
+    # A scene is mostly smooth, so the second differences along a row are mostly noise.
+    bends = np.abs(np.diff(mean, 2))
+    bends = bends[np.isfinite(bends)]
+    noise = float(np.median(bends)) / 0.6745 / math.sqrt(6) if len(bends) else 0.0
+    values = mean[good]
+    quantities = {
+        "min_temperature": quantity(values.min(), "degC", {"noise": noise}),
+        "mean_temperature": quantity(values.mean(), "degC", {"noise": noise / math.sqrt(len(values))}),
+        "max_temperature": quantity(values.max(), "degC", {"noise": noise}),
+    }
+    step = map_step(view.shape, options.map_size)
+    data = {"maps": {"temperature": as_map(mean, good, step)}, "map_step": step, "region": list(view.region)}
+    if stats.count > 1:
+        why = f"give the frames in each stage with --stages (there are {stats.count} in all)"
+    else:
+        why = "it takes a sequence of frames, and --stages"
+    warnings = (f"No rise can be given: {why}. The extremes are of single pixels, good or bad.", SCATTER_ONLY)
+    conditions = {"sensor": options.sensor, "region": region_text(view.region)}
+    return Result(
+        "thermal", "temperatures of the mean frame", quantities, data, warnings, conditions=conditions
+    )
