@@ -11,9 +11,9 @@ Item = TypeVar("Item")
 
 
 def extremes(x: NDArray[np.float64], y: NDArray[np.float64], buckets: int) -> NDArray[np.intp]:
-    """Return the rising indices of both ends, and of the lowest and highest point in each bucket of a rising x.
+    """Index both ends of a series with rising x, and the lowest and highest point in each bucket of x.
 
-    Bucket widths are powers of two, so wider buckets hold narrower ones whole. A series can therefore be thinned,
+    Bucket widths are powers of two, so wider buckets hold narrower ones whole. So a series can be thinned,
     extended and thinned again, for ever, with the outcome of thinning it once.
     """
     width = float(x[-1] - x[0]) / buckets if x.size else 0.0

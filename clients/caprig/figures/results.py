@@ -49,15 +49,13 @@ def figures_across(results: Sequence[Result]) -> list[Figure]:
     kind = results[0].kind
     drawn = []
     for name in FOLLOWED.get(kind, ()):
-        found = [
-            (number, r.conditions, r.quantities[name])
-            for number, r in enumerate(results, 1)
-            if name in r.quantities
-        ]
+        found = {
+            n: result.quantities[name] for n, result in enumerate(results, 1) if name in result.quantities
+        }
         if found:
-            trend = Trend(name_of(name), found[0][2].unit)
-            for number, conditions, quantity in found:
-                trend.add(conditions, np.array([[number, quantity.value, quantity.u]]))
+            trend = Trend(name_of(name), found[min(found)].unit)
+            rows = np.array([[n, quantity.value, quantity.u, n] for n, quantity in found.items()])
+            trend.add([results[n - 1].conditions for n in found], rows)
             drawn.append(trend.figure("Discharge" if kind == "gcd" else "Measurement"))
     overlay = OVERLAYS.get(kind)
     return [one for one in drawn if one] + (overlay(spread(results, MOST_OVERLAID)) if overlay else [])

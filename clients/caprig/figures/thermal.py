@@ -56,7 +56,7 @@ def _heatmap(title: str, unit: str, values: ArrayLike, top: int, left: int, step
 
 
 def image(celsius: NDArray[np.float64], region: Sequence[int] | None) -> Figure:
-    """Draw what a camera sees of a cell and its surroundings. A large view keeps each block's hottest pixel."""
+    """Draw a cell and its surroundings. A large view keeps the hottest pixel of each block."""
     top, bottom, left, right = region or (0, celsius.shape[0], 0, celsius.shape[1])
     margin = max(bottom - top, right - left) // 4
     row, column = max(top - margin, 0), max(left - margin, 0)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caprig.figures import words
-from caprig.figures.decimation import extremes
+from caprig.figures.decimation import extremes, spread
 from caprig.figures.style import COLOURS, Figure, Scale, Trace, axis, band, error_bars, figure, line, log_axis
 
 Conditions = Mapping[str, float | str]
@@ -35,7 +35,7 @@ class Series:
     """One quantity under one set of conditions. However many points it has been given, it holds few."""
 
     conditions: Conditions
-    #: Rows of x, value and u.
+    #: Rows of x, value, u and the result's number.
     rows: NDArray[np.float64]
     count: int = 0
 
@@ -62,13 +62,27 @@ class Trend:
         self.name, self.unit = name, unit
         self._series: list[Series] = []
 
-    def add(self, conditions: Conditions, rows: NDArray[np.float64]) -> None:
-        """Take rows of x, value and u."""
-        for position, series in enumerate(self._series):
+    def add(self, conditions: Sequence[Conditions], rows: NDArray[np.float64]) -> None:
+        """Take rows of x, value, u and a number that names the result, each with its conditions."""
+        # Most rows share their conditions object with thousands of others, so each object is matched once.
+        places = {key: self._place(one) for key, one in {id(one): one for one in conditions}.items()}
+        chosen = np.array([places[id(one)] for one in conditions])
+        for place in set(places.values()):
+            self._series[place] = self._series[place].extended(rows[chosen == place])
+
+    def _place(self, conditions: Conditions) -> int:
+        for place, series in enumerate(self._series):
             if alike(series.conditions, conditions):
-                self._series[position] = series.extended(rows)
-                return
-        self._series.append(Series(conditions, np.empty((0, 3))).extended(rows))
+                return place
+        self._series.append(Series(conditions, np.empty((0, 4))))
+        return len(self._series) - 1
+
+    def like(self, conditions: Conditions, most: int) -> list[int]:
+        """Name up to `most` results taken under these conditions, spread evenly from the first to the last."""
+        for series in self._series:
+            if series.count and alike(series.conditions, conditions):
+                return [int(number) for number in spread(series.rows[:, 3].tolist(), most)]
+        return []
 
     def figure(self, x_title: str, limits: Sequence[Limit] = ()) -> Figure | None:
         """Draw the longest series, and say so if there are more than colours to tell them apart."""
@@ -115,7 +129,7 @@ def _labels(shown: Sequence[Series]) -> list[str]:
 
 
 def _curve(series: Series, label: str, colour: str, scale: Scale) -> list[Trace]:
-    position, value, u = series.rows.T
+    position, value, u, _ = series.rows.T
     u = np.nan_to_num(u, nan=0.0, posinf=0.0)
     x = Scale()(position)
     curve = line(x, scale(value), label, colour, legendgroup=colour)

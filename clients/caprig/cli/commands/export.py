@@ -1,0 +1,47 @@
+"""`caprig export`: results as tables, raw data and thermal maps as arrays."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+
+def export(
+    rig: Annotated[str, typer.Option(help="A data directory, or tcp://host:port.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .csv, .xlsx, .parquet or .npz file.")],
+    table: Annotated[
+        Literal["results", "curves", "events", "gaps"] | None,
+        typer.Option(
+            help="What a table holds: results by default. curves has a row for each point of a spectrum."
+        ),
+    ] = None,
+    kind: Annotated[str | None, typer.Option(help="Only results of this kind, such as gcd.")] = None,
+    cell: Annotated[str | None, typer.Option(help="Only this cell.")] = None,
+    run: Annotated[int | None, typer.Option(min=1, max=2**62, help="Only this run.")] = None,
+    analysis: Annotated[
+        str | None, typer.Option(help="A reprocessing, in place of the live results.")
+    ] = None,
+    since: Annotated[str | None, typer.Option(help='From this UTC time, such as "2026-03-01 14:30".')] = None,
+    until: Annotated[str | None, typer.Option(help="Up to this UTC time.")] = None,
+    stream: Annotated[str | None, typer.Option(help="Raw data for a .npz file, such as raw.dc.A.")] = None,
+    frames: Annotated[
+        str | None, typer.Option(help="Only these frames of it: FIRST:LAST, both included.")
+    ] = None,
+) -> None:
+    """Write results as a table, or raw data or thermal maps as arrays.
+
+    The file's extension sets the format. A .npz file holds the --stream, or else the thermal maps.
+    """
+    from caprig.client import connect
+    from caprig.export import selection
+    from caprig.printing import plain
+
+    start, end = selection.parse_time(since, "--since"), selection.parse_time(until, "--until")
+    chosen = selection.Selection(table, kind, cell, run, analysis, start, end, stream, frames)
+    with connect(rig) as client:
+        contents = selection.export(client, chosen, output)
+    print(plain(f"Wrote {output} ({contents})."))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(export)

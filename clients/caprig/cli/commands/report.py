@@ -1,0 +1,39 @@
+"""`caprig report`: one self-contained HTML file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from caprig_bus.errors import CaprigError
+
+
+def report(
+    rig: Annotated[str, typer.Option(help="A data directory, or tcp://host:port.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .html file.")],
+    cell: Annotated[list[str] | None, typer.Option(help="Only this cell. May be repeated.")] = None,
+    run: Annotated[
+        int | None, typer.Option(min=1, max=2**62, help="This run, in place of each cell's newest.")
+    ] = None,
+    analysis: Annotated[str, typer.Option(help="A reprocessing, in place of the live results.")] = "live",
+) -> None:
+    """Write a report that needs no other file and no network.
+
+    It has the set-up, protocols, methods, plots, uncertainty budgets, verdicts, gaps and outages.
+    """
+    from caprig.client import connect
+    from caprig.output import replacing
+    from caprig.printing import plain
+    from caprig.report.document import Report
+
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise CaprigError(
+            f"a report is HTML, so end the name {output} with .html; for tables, see 'caprig export'"
+        )
+    with connect(rig) as client, replacing(output) as temporary:
+        size = temporary.write_bytes(Report(client, cell or (), run, analysis).html().encode())
+    print(plain(f"Wrote {output} ({size / 1e6:.1f} MB)."))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(report)

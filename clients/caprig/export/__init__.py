@@ -1,0 +1,1 @@
+"""Results as tables, and raw data and thermal maps as arrays."""

@@ -1,0 +1,132 @@
+"""Writes raw ranges and thermal maps as numpy archives, without holding them in memory."""
+
+import json
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Frame, Gap, Result
+
+FORMAT = 1
+_STEP_KEYS = ("cell", "kind", "label", "stage", "record", "cycle", "run")
+
+
+class _Growing:
+    """An array that grows along its first axis, in a file."""
+
+    def __init__(self, file: IO[bytes], first: NDArray[Any]) -> None:
+        self._file, self._dtype, self.shape = file, first.dtype, first.shape[1:]
+        self._length = 0
+
+    def add(self, block: NDArray[Any]) -> None:
+        self._file.write(block.astype(self._dtype, copy=False).tobytes())
+        self._length += len(block)
+
+    def copy_to(self, member: IO[bytes]) -> None:
+        header = {"descr": self._dtype.str, "fortran_order": False, "shape": (self._length, *self.shape)}
+        np.lib.format.write_array_header_1_0(member, header)
+        self._file.seek(0)
+        shutil.copyfileobj(self._file, member)
+
+
+def _store(archive: zipfile.ZipFile, name: str, values: ArrayLike | _Growing) -> None:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        if isinstance(values, _Growing):
+            values.copy_to(member)
+        else:
+            np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+
+
+def _archive(path: Path) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1)
+    _store(archive, "format", FORMAT)
+    return archive
+
+
+def _blocks(frame: Frame, start: float) -> dict[str, NDArray[Any]]:
+    """Return a frame's channels in their units, and `time` in seconds from `start`."""
+    blocks: dict[str, NDArray[Any]] = {channel.name: frame.values(channel.name) for channel in frame.channels}
+    if frame.data.ndim == 3:
+        blocks = {name: images.astype("f4") for name, images in blocks.items()}
+        blocks["shutter"] = np.full(len(frame.data), bool(frame.notes.get("shutter")))
+    length = len(next(iter(blocks.values())))
+    if "time" in blocks:
+        offsets = blocks["time"] - blocks["time"][0]
+    else:
+        offsets = np.arange(length) / frame.rate if frame.rate else np.zeros(length)
+    return blocks | {"time": (frame.time - start) + offsets}
+
+
+def write_raw(path: Path, stream: str, messages: Iterable[Frame | Gap]) -> tuple[int, int]:
+    """Write one stream's samples, with where each step and each gap lies among them. Count samples and gaps."""
+    columns: dict[str, _Growing] = {}
+    gaps: list[tuple[int, Gap]] = []
+    steps: list[dict[str, Any]] = []
+    open_steps: dict[str, tuple[int, str]] = {}
+    first, length = None, 0
+    with ExitStack() as files:
+        for message in messages:
+            if isinstance(message, Gap):
+                gaps.append((length, message))
+                continue
+            for step in message.steps:
+                if open_steps.get(step.cell) != (step.record, step.stage):
+                    open_steps[step.cell] = step.record, step.stage
+                    steps.append({"index": length, **{key: getattr(step, key) for key in _STEP_KEYS}})
+            if not message.data.size:
+                continue
+            first = first or message
+            blocks = _blocks(message, first.time)
+            for name, block in blocks.items() if not columns else ():
+                columns[name] = _Growing(files.enter_context(tempfile.TemporaryFile(dir=path.parent)), block)
+            if {n: b.shape[1:] for n, b in blocks.items()} != {n: c.shape for n, c in columns.items()}:
+                raise CaprigError(
+                    f"the channels of {stream} change at frame {message.seq}; export each side with --frames"
+                )
+            for name, block in blocks.items():
+                columns[name].add(block)
+            length += len(blocks["time"])
+        if first is None:
+            cause = f" ({gaps[0][1].reason})" if gaps else ""
+            raise CaprigError(f"{stream} has no samples in that range{cause}; choose another range")
+        with _archive(path) as archive:
+            units = {channel.name: channel.unit for channel in first.channels} | {"time": "s"}
+            facts: dict[str, Any] = {"stream": stream, "start_time": first.time, "units": json.dumps(units)}
+            facts |= {f"step_{key}": [step[key] for step in steps] for key in ("index", *_STEP_KEYS)}
+            for name, values in (facts | _gap_arrays(gaps) | columns).items():
+                _store(archive, name, values)
+    return length, len(gaps)
+
+
+def _gap_arrays(gaps: list[tuple[int, Gap]]) -> dict[str, NDArray[Any]]:
+    return {
+        "gap_index": np.array([index for index, _ in gaps], dtype=int),
+        "gap_duration": np.array([gap.duration for _, gap in gaps], dtype=float),
+        "gap_reason": np.array([gap.reason for _, gap in gaps], dtype=str),
+    }
+
+
+def write_maps(path: Path, results: Iterable[Result]) -> int:
+    """Write each thermal result's maps as NAME_SEQ, with lists that say which result is which. Count results."""
+    index: list[dict[str, Any]] = []
+    with _archive(path) as archive:
+        for result in results:
+            if result.data.get("maps") and (origin := result.origin):
+                for name, pixels in result.data["maps"].items():
+                    _store(archive, f"{name}_{result.seq}", np.array(pixels, dtype=float))
+                where = {key: getattr(origin, key) for key in ("time", "run", "cycle", "complete")}
+                layout = {"region": result.data["region"], "map_step": result.data.get("map_step", 1)}
+                index.append({"seq": result.seq, "cell": result.cell, **where, **layout})
+        if not index:
+            raise CaprigError("no stored thermal result has maps; for raw data, name a --stream")
+        for key in index[0]:
+            _store(archive, key, [entry[key] for entry in index])
+    return len(index)

@@ -1,0 +1,116 @@
+"""Flattens results, their curves, events and gaps into rows. Every format has the same columns."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from caprig_bus.messages import Event, Gap, Result
+
+Row = dict[str, Any]
+
+_IDENTITY = {"seq": int, "cell": str, "kind": str, "time": datetime, "run": int, "serial": str, "cycle": int}
+_ACCOUNT = {"method": str, "warnings": str, "stream": str, "first_seq": int, "last_seq": int, "software": str}
+RESULT_COLUMNS = _IDENTITY | {"elapsed": float, "label": str, "complete": bool, "verdict": str}, _ACCOUNT
+CURVE_COLUMNS = _IDENTITY, dict[str, type]()
+EVENT_COLUMNS = (
+    {"seq": int, "time": datetime, "cell": str, "kind": str, "severity": str, "text": str},
+    dict[str, type](),
+)
+GAP_COLUMNS = (
+    {"stream": str, "time": datetime, "duration": float, "seq": int, "last_seq": int},
+    {"reason": str},
+)
+
+#: The lists of equal length in each kind's data.
+_CURVES = {
+    "eis": ("frequency", "z_real", "z_imag", "u_z"),
+    "noise": ("frequency", "psd", "relative_error"),
+    "cv": ("voltage", "current"),
+    "leakage": ("time", "current"),
+    "self-discharge": ("time", "voltage", "fit_voltage"),
+    "thermal": ("time", "rise", "peak_rise", "stage"),
+}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table that can be read more than once, so that it need never be held whole."""
+
+    name: str
+    columns: dict[str, type]
+    rows: Callable[[], Iterable[Row]]
+    count: int
+
+
+def sheet(
+    name: str, fixed: tuple[dict[str, type], dict[str, type]], rows: Callable[[], Iterable[Row]]
+) -> Sheet:
+    """Read the rows once to find the columns that stand between the fixed first and last ones."""
+    first, last = fixed
+    found: dict[str, type] = {}
+    count = 0
+    for row in rows():
+        count += 1
+        for key, value in row.items():
+            if isinstance(value, str):
+                found[key] = str
+            elif key not in found:
+                found[key] = float
+    between = {key: kind for key, kind in found.items() if key not in first and key not in last}
+    return Sheet(name, first | between | last, rows, count)
+
+
+def values(row: Row, columns: dict[str, type]) -> list[Any]:
+    """Put a row in the order of the columns. A column that holds any text holds only text."""
+    return [
+        None if (value := row.get(key)) is None else str(value) if kind is str else value
+        for key, kind in columns.items()
+    ]
+
+
+def _time(seconds: float) -> datetime | None:
+    return datetime.fromtimestamp(seconds, UTC) if seconds else None
+
+
+def _identity(result: Result) -> Row:
+    row: Row = {"seq": result.seq, "cell": result.cell, "kind": result.kind}
+    if origin := result.origin:
+        row.update(time=_time(origin.time), run=origin.run, serial=origin.serial, cycle=origin.cycle)
+    return row
+
+
+def result_row(result: Result) -> Row:
+    row = _identity(result)
+    row.update(verdict=result.verdict, method=result.method, software=result.software)
+    row["warnings"] = " | ".join(result.warnings)
+    if origin := result.origin:
+        row.update(elapsed=origin.elapsed, label=origin.label, complete=origin.complete)
+        row.update(stream=origin.stream, first_seq=origin.first_seq, last_seq=origin.last_seq)
+    for name, quantity in result.quantities.items():
+        row[name] = quantity.value if math.isfinite(quantity.value) else None
+        row[f"{name}_u"] = quantity.u if math.isfinite(quantity.u) else None
+        row[f"{name}_unit"] = quantity.unit
+    row.update((f"condition_{key}", value) for key, value in result.conditions.items())
+    if "bin" in result.data:
+        row["bin"] = result.data["bin"]
+    if reasons := result.data.get("reasons") or result.data.get("evidence"):
+        row["reasons"] = " | ".join(map(str, reasons))
+    return row
+
+
+def curve_rows(result: Result) -> Iterator[Row]:
+    """Give a row for each point. A curve's own time is `seconds`, as `time` is the result's."""
+    curves = {key: result.data[key] for key in _CURVES.get(result.kind, ()) if result.data.get(key)}
+    names, identity = ["seconds" if key == "time" else key for key in curves], _identity(result)
+    for point in zip(*curves.values(), strict=True):
+        yield identity | dict(zip(names, point, strict=True))
+
+
+def event_row(event: Event) -> Row:
+    return {key: getattr(event, key) for key in EVENT_COLUMNS[0]} | {"time": _time(event.time)}
+
+
+def gap_row(gap: Gap) -> Row:
+    return {key: getattr(gap, key) for key in (*GAP_COLUMNS[0], "reason")} | {"time": _time(gap.time)}

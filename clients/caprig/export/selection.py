@@ -1,0 +1,148 @@
+"""Turns a request for an export into the file that answers it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+from caprig.client import Client
+from caprig.export import rows, tables
+from caprig.figures.words import KINDS
+from caprig.output import replacing
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Result
+
+_SUFFIXES = (".csv", ".xlsx", ".parquet", ".npz")
+_OF_RESULTS = {"kind", "cell", "run", "analysis", "since", "until"}
+#: The options that apply to each thing that can be exported.
+_APPLY = {
+    "results": {"table", *_OF_RESULTS},
+    "curves": {"table", *_OF_RESULTS},
+    "events": {"table", "cell", "since", "until"},
+    "gaps": {"table"},
+    "thermal maps": _OF_RESULTS,
+    "raw data": {"stream", "frames", "since", "until"},
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The options of `caprig export`, by name. None is one that was not given."""
+
+    table: str | None = None
+    kind: str | None = None
+    cell: str | None = None
+    run: int | None = None
+    analysis: str | None = None
+    since: float | None = None
+    until: float | None = None
+    stream: str | None = None
+    frames: str | None = None
+
+    def results(self, client: Client) -> Iterator[Result]:
+        span = {"since": self.since, "until": self.until}
+        return client.results(self.kind, self.cell, run=self.run, analysis=self.analysis or "live", **span)
+
+
+def parse_time(text: str | None, flag: str) -> float | None:
+    """Read an ISO 8601 time, which is UTC unless it says otherwise."""
+    if text is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise CaprigError(f'{flag}: expected a UTC time such as "2026-03-01 14:30", got {text!r}') from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def export(client: Client, chosen: Selection, path: Path) -> str:
+    """Write the file, and say what it holds."""
+    suffix = path.suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise CaprigError(
+            f"cannot tell the format of {path}; end its name with one of: {', '.join(_SUFFIXES)}"
+        )
+    what = (
+        ("raw data" if chosen.stream else "thermal maps") if suffix == ".npz" else chosen.table or "results"
+    )
+    _check(client, chosen, what)
+    with replacing(path) as temporary:
+        if suffix == ".npz":
+            return _arrays(client, chosen, temporary)
+        sheets = _sheets(client, chosen, what, by_kind=suffix == ".xlsx")
+        if suffix == ".xlsx":
+            tables.write_xlsx(temporary, sheets)
+        else:
+            (tables.write_csv if suffix == ".csv" else tables.write_parquet)(temporary, sheets[0])
+    return ", ".join(f"{sheet.name}: {sheet.count:,} row{'s' * (sheet.count != 1)}" for sheet in sheets)
+
+
+def _check(client: Client, chosen: Selection, what: str) -> None:
+    for field in fields(chosen):
+        if getattr(chosen, field.name) is not None and field.name not in _APPLY[what]:
+            remedy = (
+                "it needs --stream and a .npz file" if field.name in ("stream", "frames") else "leave it out"
+            )
+            raise CaprigError(f"--{field.name} does not apply to an export of {what}; {remedy}")
+    if chosen.since is not None and chosen.until is not None and chosen.since > chosen.until:
+        raise CaprigError("--since is later than --until; swap them")
+    counts = client.counts(chosen.analysis or "live")
+    known = {
+        "cell": {*counts, *client.describe().get("cells", ())},
+        "kind": {"thermal"} if what == "thermal maps" else {*KINDS}.union(*counts.values()),
+        "stream": {*client.streams()} if chosen.stream else set(),
+    }
+    for name, names in known.items():
+        if (given := getattr(chosen, name)) is not None and given not in names:
+            raise CaprigError(
+                f"unknown {name} {given!r}; expected one of: {', '.join(sorted(names)) or 'none'}"
+            )
+
+
+def _sheets(client: Client, chosen: Selection, what: str, by_kind: bool) -> list[rows.Sheet]:
+    """A workbook has a sheet for each kind and, unless one table was asked for, the events and the gaps."""
+    if what == "events":
+        events = partial(client.events, cell=chosen.cell, since=chosen.since, until=chosen.until)
+        return [rows.sheet(what, rows.EVENT_COLUMNS, lambda: map(rows.event_row, events()))]
+    if what == "gaps":
+        return [rows.sheet(what, rows.GAP_COLUMNS, lambda: map(rows.gap_row, client.gaps()))]
+    if not by_kind:
+        return [_measured(client, chosen, what)]
+    stored = [kind for kinds in client.counts(chosen.analysis or "live").values() for kind in kinds]
+    kinds = (
+        [chosen.kind]
+        if chosen.kind
+        else [kind for kind in dict.fromkeys([*KINDS, *stored]) if kind in stored]
+    )
+    sheets = [replace(_measured(client, replace(chosen, kind=kind), what), name=kind) for kind in kinds]
+    sheets = [sheet for sheet in sheets if sheet.count] or [_measured(client, chosen, what)]
+    extras = ("events", "gaps") if chosen.table is None else ()
+    return sheets + [sheet for extra in extras for sheet in _sheets(client, chosen, extra, by_kind)]
+
+
+def _measured(client: Client, chosen: Selection, what: str) -> rows.Sheet:
+    if what == "results":
+        return rows.sheet(what, rows.RESULT_COLUMNS, lambda: map(rows.result_row, chosen.results(client)))
+    return rows.sheet(
+        what,
+        rows.CURVE_COLUMNS,
+        lambda: (row for one in chosen.results(client) for row in rows.curve_rows(one)),
+    )
+
+
+def _arrays(client: Client, chosen: Selection, path: Path) -> str:
+    from caprig.export.arrays import write_maps, write_raw
+
+    if not chosen.stream:
+        return (
+            f"thermal maps of {write_maps(path, replace(chosen, kind='thermal').results(client)):,} results"
+        )
+    match = re.fullmatch(r"(\d{0,18}):(\d{0,18})", chosen.frames or ":", re.ASCII)
+    if not match:
+        raise CaprigError(f"--frames: expected sequence numbers such as 100:250, got {chosen.frames!r}")
+    first, last = int(match[1] or 1), int(match[2]) if match[2] else None
+    frames = client.frames(chosen.stream, first, last, since=chosen.since, until=chosen.until)
+    samples, gaps = write_raw(path, chosen.stream, frames)
+    return f"{samples:,} samples of {chosen.stream}, {gaps:,} gap{'s' * (gaps != 1)}"

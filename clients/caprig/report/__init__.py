@@ -1,0 +1,1 @@
+"""The report of a rig: one HTML file that stands alone."""

@@ -1,0 +1,58 @@
+"""The routes. All of them only read."""
+
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
+from starlette.applications import Starlette
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.requests import Request
+from starlette.responses import FileResponse, JSONResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+from starlette.types import ASGIApp
+
+from caprig.client import Client
+from caprig.web.guard import Guard
+from caprig.web.metrics import Metrics
+from caprig.web.snapshot import Observer
+
+if TYPE_CHECKING:
+    from caprig.web.pages import Pages
+
+_STATIC = Path(__file__).parent / "static"
+
+
+def application(client: Client, hosts: Iterable[str] = (), token: str = "") -> ASGIApp:
+    observer = Observer(client)
+    metrics = Metrics(observer)
+    pages: Pages | None = None
+    drawing = threading.Lock()
+
+    # Plots and templates are loaded on first use, as most rigs are only ever scraped.
+    def view(request: Request) -> Response:
+        from caprig.web.pages import Pages
+
+        nonlocal pages
+        query = request.query_params
+        with drawing:
+            pages = pages or Pages(observer)
+            return JSONResponse(
+                pages.view(query.get("page", ""), query.get("cell", ""), query.getlist("seen"))
+            )
+
+    def plotly(_: Request) -> Response:
+        from caprig.figures.page import plotly_script
+
+        return FileResponse(plotly_script(), headers={"Cache-Control": "private, max-age=604800"})
+
+    routes = [
+        Route("/", lambda _: FileResponse(_STATIC / "index.html")),
+        Route("/metrics", lambda _: Response(metrics.text(), media_type=CONTENT_TYPE_PLAIN_0_0_4)),
+        Route("/api/view", view),
+        Route("/plotly.js", plotly),
+        Mount("/static", StaticFiles(directory=_STATIC)),
+    ]
+    return Guard(GZipMiddleware(Starlette(routes=routes), compresslevel=1), hosts, token)

@@ -1,0 +1,142 @@
+"""The rig's state by Prometheus conventions: base units, and no label whose values grow without bound."""
+
+from collections.abc import Iterator, Mapping
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from caprig.web.snapshot import Observer, Snapshot
+from caprig_bus.status import CellState, Status
+from caprig_bus.version import __version__
+
+_VERDICTS = {
+    "health": ("healthy", "early_warning", "degrading", "end_of_life"),
+    "screening": ("pass", "fail", "indeterminate", "open_contact", "shorted_contact"),
+}
+#: The metric's name and unit, and the kind and quantity that it reports.
+_FIGURES = (
+    ("capacitance", "farads", "gcd", "capacitance"),
+    ("esr", "ohms", "gcd", "esr"),
+    ("series_resistance", "ohms", "eis", "series_resistance"),
+    ("pore_resistance", "ohms", "eis", "pore_resistance"),
+    ("differential_capacitance", "farads", "eis", "differential_capacitance"),
+    ("cpe_exponent", "ratio", "eis", "cpe_exponent"),
+    ("fit_residual", "ratio", "eis", "fit_residual"),
+    ("noise_band_power", "square_volts", "noise", "band_power"),
+    ("mean_rise", "kelvin", "thermal", "mean_rise"),
+    ("max_rise", "kelvin", "thermal", "max_rise"),
+    ("integral_capacitance", "farads", "cv", "integral_capacitance"),
+    ("holding_resistance", "ohms", "leakage", "holding_resistance"),
+    ("self_discharge_time_constant", "seconds", "self-discharge", "time_constant"),
+    ("capacitance_retention", "ratio", "health", "capacitance_retention"),
+    ("esr_growth", "ratio", "health", "esr_ratio"),
+    ("noise_growth", "ratio", "health", "noise_ratio"),
+)
+
+#: By label value, or by a tuple of them. None leaves a sample out.
+Samples = Mapping[str, float | None] | Mapping[tuple[str, ...], float | None]
+
+
+def _family(name: str, text: str, samples: Samples | float | None, *labels: str) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"caprig_{name}", text, labels=labels)
+    for key, value in samples.items() if isinstance(samples, Mapping) else [((), samples)]:
+        if value is not None:
+            family.add_metric([key] if isinstance(key, str) else key, float(value))
+    return family
+
+
+def _rig(status: Status) -> Iterator[Metric]:
+    yield _family("daemon_starts_total", "Starts of the daemon on this data directory.", status.starts)
+    yield _family("daemon_uptime_seconds", "Time since the daemon started.", status.uptime)
+    connected = {device.name: device.connected for device in status.devices}
+    yield _family("device_connected", "1 while the device answers.", connected, "device")
+    for name, text, samples in (
+        ("up", "1 while the supervised process runs.", {p.name: p.pid is not None for p in status.processes}),
+        ("failing", "1 while the process keeps crashing.", {p.name: p.failing for p in status.processes}),
+        (
+            "restarts_total",
+            "Restarts since the daemon started.",
+            {p.name: p.restarts for p in status.processes},
+        ),
+    ):
+        yield _family(f"process_{name}", text, samples, "process")
+    lag, silence = {n.name: n.lag for n in status.nodes}, {n.name: n.silence for n in status.nodes}
+    yield _family("node_lag_messages", "Messages that the node has yet to handle.", lag, "node")
+    yield _family("node_silence_seconds", "Time since the node last reported.", silence, "node")
+    storage = status.storage
+    yield _family("result_age_seconds", "Time since any result was stored.", storage.result_age)
+    yield _family("gaps_total", "Gaps recorded in the raw data.", storage.gaps)
+    yield _family("journal_bytes", "Size of the raw journal.", storage.journal_bytes)
+    yield _family("journal_budget_bytes", "Size at which old raw data is removed.", storage.budget_bytes)
+    yield _family("store_bytes", "Size of the store of results and events.", storage.store_bytes)
+    yield _family("disk_free_bytes", "Free space on the disk of the data directory.", storage.free_bytes)
+    yield _family("storage_failing", "1 while the disk is full, failing or too slow.", bool(storage.error))
+
+
+def _cells(status: Status) -> Iterator[Metric]:
+    cells = status.cells
+    states = {(cell.name, state): cell.state == state for cell in cells for state in get_args(CellState)}
+    yield _family("cell_state", "1 for the state that the cell is in.", states, "cell", "state")
+    tripped = {cell.name: cell.state == "tripped" for cell in cells}
+    yield _family("cell_tripped", "1 while an interlock is latched.", tripped, "cell")
+    latched = {(cell.name, cell.interlock): 1 for cell in cells if cell.interlock}
+    yield _family("cell_interlock", "Names the latched interlock.", latched, "cell", "interlock")
+    for name, text, attribute in (
+        ("cycles_total", "Discharges begun in this run.", "cycle"),
+        ("progress_ratio", "Share of the protocol that is done.", "progress"),
+        ("voltage_volts", "Newest voltage.", "voltage"),
+        ("current_amperes", "Newest current, positive when charging.", "current"),
+        ("temperature_celsius", "Newest temperature.", "temperature"),
+        ("sample_age_seconds", "Time since the cell was last sampled.", "sample_age"),
+    ):
+        yield _family(f"cell_{name}", text, {cell.name: getattr(cell, attribute) for cell in cells}, "cell")
+
+
+def _results(now: Snapshot, status: Status) -> Iterator[Metric]:
+    newest = {cell: now.results(cell) for cell in now.cells}
+    counts = {(cell, kind): count for cell in newest for kind, count in now.counts.get(cell, {}).items()}
+    yield _family("cell_results_total", "Results stored.", counts, "cell", "kind")
+    ages = {
+        (cell, kind): max(status.time - result.origin.time, 0.0)
+        for cell, results in newest.items()
+        for kind, result in results.items()
+        if result.origin
+    }
+    yield _family("cell_result_age_seconds", "Age of the newest result's data.", ages, "cell", "kind")
+    for kind, verdicts in _VERDICTS.items():
+        found = {(c, one): r[kind].verdict == one for c, r in newest.items() if kind in r for one in verdicts}
+        yield _family(f"cell_{kind}", f"1 for the newest {kind} verdict.", found, "cell", "verdict")
+    currents = {
+        c: float(r["gcd"].conditions.get("current", 0)) or None for c, r in newest.items() if "gcd" in r
+    }
+    yield _family("cell_discharge_current_amperes", "Current of the newest discharge.", currents, "cell")
+    for name, unit, kind, key in _FIGURES:
+        whole = {c: r[kind] for c, r in newest.items() if kind in r and (o := r[kind].origin) and o.complete}
+        figures = {cell: result.quantities[key] for cell, result in whole.items() if key in result.quantities}
+        values, us = {c: q.value for c, q in figures.items()}, {c: q.u for c, q in figures.items()}
+        yield _family(f"cell_{name}_{unit}", f"The {key} of the newest {kind} result.", values, "cell")
+        yield _family(f"cell_{name}_uncertainty_{unit}", f"Standard uncertainty of that {key}.", us, "cell")
+
+
+class Metrics(Collector):
+    def __init__(self, observer: Observer) -> None:
+        self._observer = observer
+        self._registry = CollectorRegistry(auto_describe=False)
+        self._registry.register(self)
+
+    def collect(self) -> Iterator[Metric]:
+        """Without the daemon there are no figures, rather than old ones."""
+        now = self._observer.snapshot()
+        yield _family("daemon_up", "1 while the daemon answers.", now.status is not None)
+        info = {(now.name, now.status.software if now.status else __version__): 1}
+        yield _family("rig_info", "The rig's name and the software's version.", info, "name", "version")
+        if now.status:
+            for family in (*_rig(now.status), *_cells(now.status), *_results(now, now.status)):
+                if family.samples:
+                    yield family
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry)

@@ -1,0 +1,166 @@
+"""The dashboard's pages, as sections. A browser names the versions that it has, and is sent the others."""
+
+import hashlib
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any
+
+from caprig.figures import words
+from caprig.figures.page import render
+from caprig.figures.style import Figure
+from caprig.views.events import events_panel, gaps_panel
+from caprig.views.history import History
+from caprig.views.measurements import HEADLINES, health_panel, measurement_panel
+from caprig.views.panel import Badge, Panel
+from caprig.views.screening import Tally
+from caprig.web import cards
+from caprig.web.samples import Samples, camera_image, newest_frame
+from caprig.web.snapshot import Observer, Snapshot
+from caprig_bus.errors import CaprigError
+
+#: Above this many cells, cards are brief.
+_FEW = 12
+#: Cells whose history is kept between requests.
+_REMEMBERED = 8
+_SCREENING_WINDOW = 2000
+_EVENTS = 200
+
+
+@dataclass(frozen=True)
+class Section:
+    id: str
+    #: Anything whose text changes when the section does.
+    version: object
+    #: Gives a panel, or HTML.
+    build: Callable[[], Panel | str]
+
+
+def _ready(name: str, content: Panel | str) -> Section:
+    return Section(name, content, lambda: content)
+
+
+class Pages:
+    """For one thread at a time."""
+
+    def __init__(self, observer: Observer) -> None:
+        self._observer, self._client = observer, observer.client
+        self._history = lru_cache(_REMEMBERED)(partial(History, self._client))
+        self._samples = lru_cache(_REMEMBERED)(partial(Samples, self._client))
+        self._tests = Tally(_SCREENING_WINDOW)
+
+    def view(self, page: str, cell: str, seen: Collection[str]) -> dict[str, Any]:
+        """Describe a page. Where the data cannot be read there are no sections, and the browser keeps its own."""
+        now = self._observer.snapshot()
+        problem = now.problem
+        if now.status is None:
+            since = f" since {words.utc(now.answered)} UTC" if now.answered else ""
+            problem = f"The daemon has not answered{since}. Only stored data is shown, and the state of the cells is unknown."
+            problem += f" ({now.problem})"
+        alarms = [cell for cell in now.status.cells if cards.alarm_of(cell)] if now.status else []
+        count = len(alarms) + len(cards.troubles(now.status)) if now.status else 0
+        choices = {"cell": partial(self._cell, cell), "screening": self._screening, "events": self._events}
+        try:
+            sections = [_pack(section, seen) for section in choices.get(page, self._overview)(now)]
+        except CaprigError as error:
+            return {
+                "rig": now.name,
+                "alarms": count,
+                "problem": problem or f"The data cannot be read: {error}",
+            }
+        return {"rig": now.name, "alarms": count, "problem": problem, "sections": sections}
+
+    def _overview(self, now: Snapshot) -> Iterator[Section]:
+        if now.status:
+            yield _ready("rig-state", cards.rig_panel(now.status))
+        brief = len(now.cells) > _FEW
+        shown = [cards.cell_card(now, name, brief) for name in now.cells]
+        yield _ready("cards", render("cards.html", cards=shown, brief=brief))
+        events = list(self._client.events(newest_first=True, limit=6))
+        yield _ready("recent", events_panel("Recent events", events))
+
+    def _events(self, now: Snapshot) -> Iterator[Section]:
+        alarms = list(self._client.events(severity="alarm", newest_first=True, limit=10))
+        yield _ready("alarms", events_panel("Alarms", alarms, "the newest 10"))
+        events = list(self._client.events(newest_first=True, limit=_EVENTS))
+        yield _ready("log", events_panel("Events", events, f"the newest {_EVENTS}"))
+        version = now.status.storage.gaps if now.status else None
+        yield Section("gaps", version, lambda: gaps_panel(self._client.gaps(), _EVENTS))
+
+    def _screening(self, now: Snapshot) -> Iterator[Section]:
+        after = self._tests.newest[-1].seq if self._tests.newest else 0
+        newest = [
+            now.newest[name]["screening"] for name in now.cells if "screening" in now.newest.get(name, {})
+        ]
+        if any(result.seq > after for result in newest):
+            new = list(
+                self._client.results("screening", after=after, newest_first=True, limit=_SCREENING_WINDOW)
+            )
+            window = [*self._tests.newest, *reversed(new)][-_SCREENING_WINDOW:]
+            self._tests = Tally(_SCREENING_WINDOW)
+            self._tests.add(window)
+        if not self._tests.newest:
+            hint = "A multisine step with screen = true is judged against the limits in [analysis.screening]."
+            yield _ready("tally", Panel("Screening", "No part has been screened.", notes=[hint]))
+            return
+        brief, version = len(newest) > _FEW, self._tests.newest[-1].seq
+        shown = [cards.screening_card(result, brief) for result in newest]
+        yield _ready("cards", render("cards.html", cards=shown, brief=brief))
+        total = sum(kinds.get("screening", 0) for kinds in now.counts.values())
+        scope = (
+            f"the newest {_SCREENING_WINDOW:,} of {total:,} tests"
+            if total > _SCREENING_WINDOW
+            else "all tests"
+        )
+        yield Section("tally", version, lambda: self._tests.summary(scope))
+        yield Section("tests", version, lambda: self._tests.parts(100))
+
+    def _cell(self, name: str, now: Snapshot) -> Iterator[Section]:
+        yield _ready("chooser", render("chooser.html", names=now.cells, chosen=name))
+        if name not in now.cells:
+            yield _ready("cell", Panel(name, "This rig has no such cell."))
+            return
+        heads, results = self._client.streams(), now.results(name)
+        heading = _heading(now, name)
+        version = heading, heads.get(f"raw.dc.{name}"), heads.get(f"raw.ac.{name}")
+        yield Section("cell", version, lambda: replace(heading, figures=self._samples(name).figures(heads)))
+        if health := results.get("health"):
+            yield Section("health", health.seq, partial(health_panel, health))
+        history = self._history(name, now.run(name))
+        for kind in HEADLINES:
+            if newest := results.get(kind):
+                build = partial(measurement_panel, newest, health, history)
+                yield Section(kind, (newest.seq, health and health.seq), build)
+        wiring = now.description.get("cells", {}).get(name, {})
+        if (stream := f"raw.camera.{wiring.get('camera')}") in heads:
+            yield Section("camera", heads[stream], lambda: self._camera(stream, heads, wiring.get("region")))
+        events = list(self._client.events(cell=name, newest_first=True, limit=15))
+        yield _ready("log", events_panel("Events", events, "the newest 15"))
+
+    def _camera(self, stream: str, heads: dict[str, int], region: list[int] | None) -> Panel:
+        frame = newest_frame(self._client, stream, heads)
+        if frame is None:
+            return Panel("Camera", "No image is stored.")
+        return Panel("Camera", words.utc(frame.time), figures=[camera_image(frame, region)])
+
+
+def _heading(now: Snapshot, name: str) -> Panel:
+    cell = now.cell(name)
+    facts = cards.readings(cell)
+    if cell:
+        progress = "" if cell.progress is None else f"{int(cell.progress * 100)} %"
+        known = {"Protocol": cell.protocol, "Progress": progress, "Serial": cell.serial}
+        facts += [(label, value) for label, value in known.items() if value]
+        facts += [(f"Run {cell.run}", words.duration(round(cell.elapsed)))] * bool(cell.run)
+    alarm, badge = cards.alarm_of(cell), Badge.of(cell.state if cell else "unknown")
+    return Panel(name, cards.doing(cell), badge, facts, warnings=[alarm] if alarm else [])
+
+
+def _pack(section: Section, seen: Collection[str]) -> dict[str, Any]:
+    version = hashlib.blake2b(repr((section.id, section.version)).encode(), digest_size=8).hexdigest()
+    if version in seen:
+        return {"id": section.id, "version": version}
+    content = section.build()
+    figures: list[Figure] = [] if isinstance(content, str) else list(content.figures)
+    html = content if isinstance(content, str) else render("panel.html", content=content)
+    return {"id": section.id, "version": version, "html": html, "figures": figures}

@@ -1,0 +1,59 @@
+"""Serves one rig on a socket that is already listening."""
+
+import asyncio
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+
+import uvicorn
+
+from caprig.client import connect
+from caprig.web.app import application
+
+#: Seconds to wait for the daemon. Two such waits fit in Prometheus's default scrape timeout.
+_PATIENCE = 4.0
+
+
+class _Server(uvicorn.Server):
+    async def main_loop(self) -> None:
+        """Look for a request to stop twice a second. uvicorn's ten times are most of an idle server's cost."""
+        while not await self.on_tick(0):
+            await asyncio.sleep(0.5)
+
+
+def serve(
+    rig: str, listener: socket.socket, hosts: Iterable[str] = (), token: str = "", supervised: bool = False
+) -> None:
+    """Serve until SIGTERM or SIGINT or, when supervised, until standard input ends."""
+    with connect(rig, timeout=_PATIENCE) as client:
+        settings = uvicorn.Config(
+            application(client, hosts, token),
+            lifespan="off",
+            ws="none",
+            log_level="error",
+            access_log=False,
+            server_header=False,
+            proxy_headers=False,
+            limit_concurrency=200,
+            timeout_graceful_shutdown=2,
+        )
+        server = _Server(settings)
+
+        def stop(*_: object) -> None:
+            server.should_exit = True
+
+        def stop_with_parent() -> None:
+            with suppress(OSError):
+                while os.read(0, 4096):
+                    pass
+            stop()
+
+        # uvicorn raises a signal again once it has shut down, and this takes it quietly.
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, stop)
+        if supervised:
+            threading.Thread(target=stop_with_parent, daemon=True).start()
+        server.run([listener])
