@@ -92,7 +92,9 @@ class Frame:
         if row is None:
             raise KeyError(f"{self.stream} has no channel {name!r}")
         stored = self.data if self.data.ndim == 3 else self.data[row]
-        scaled: NDArray[np.float64] = stored.astype("f8") * self.channels[row].scale + self.channels[row].offset
+        scaled: NDArray[np.float64] = (
+            stored.astype("f8") * self.channels[row].scale + self.channels[row].offset
+        )
         return scaled
 
 

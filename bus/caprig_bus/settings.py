@@ -60,14 +60,16 @@ class Settings(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in table if isinstance(table, Mapping) else ():
             if key not in known:
-                raise PydanticCustomError("unknown_key", "{text}", {"key": key, "text": unknown("key", key, known)})
+                raise PydanticCustomError(
+                    "unknown_key", "{text}", {"key": key, "text": unknown("key", key, known)}
+                )
         return table
 
     @classmethod
-    def from_table(cls, table: object, where: str = "") -> Self:
+    def from_table(cls, table: object, where: str = "", context: object = None) -> Self:
         """Validate a table. `where` is its place in the rig file, such as "devices.daq"."""
         try:
-            return cls.model_validate(table)
+            return cls.model_validate(table, context=context)
         except ValidationError as error:
             raise SettingsError(_explain(error.errors()[0], where)) from None
 

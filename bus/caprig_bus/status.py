@@ -5,6 +5,14 @@ from typing import Literal
 
 #: "waiting" is for a device to come back or for the check before a resume. Outputs are on only in "running".
 CellState = Literal["idle", "waiting", "running", "paused", "tripped", "stopped", "finished"]
+#: The states in which each command is allowed.
+ALLOWED = {
+    "start": ("idle", "stopped", "finished"),
+    "pause": ("running", "waiting"),
+    "resume": ("paused",),
+    "stop": ("running", "waiting", "paused"),
+    "acknowledge": ("tripped",),
+}
 
 
 @dataclass(frozen=True, slots=True)

@@ -81,13 +81,21 @@ def parse_quantity(text: object, unit: str) -> float:
 
     "degC" is a temperature and "K" a difference of temperatures. "" is a plain ratio, which takes "%".
     """
-    wanted = f'a quantity in {unit}, such as "1.5 {unit}"' if unit else 'a number or a percentage, such as "20 %"'
+    wanted = (
+        f'a quantity in {unit}, such as "1.5 {unit}"' if unit else 'a number or a percentage, such as "20 %"'
+    )
     if isinstance(text, bool) or not isinstance(text, int | float | str):
         raise UnitError(f"expected {wanted}, got {text!r}")
-    match = _QUANTITY.fullmatch(str(text).replace("\N{MINUS SIGN}", "-").replace("\xa0", " ").replace("\u202f", " "))
+    match = _QUANTITY.fullmatch(
+        str(text).replace("\N{MINUS SIGN}", "-").replace("\xa0", " ").replace("\u202f", " ")
+    )
     value = _convert(float(match[1]), match[2], unit) if match else None
     if value is None or not math.isfinite(value):
-        hint = " (write a decimal point, and no thousands separator)" if re.search(r"\d[, ]\d", str(text)) else ""
+        hint = (
+            " (write a decimal point, and no thousands separator)"
+            if re.search(r"\d[, ]\d", str(text))
+            else ""
+        )
         raise UnitError(f"expected {wanted}, got {text!r}{hint}")
     return value
 

@@ -20,13 +20,17 @@ def _show_version(wanted: bool) -> None:
 
 
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
 ) -> None:
     """Run supercapacitor test rigs, follow them, and analyse measurements. Try: caprig demo"""
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(callback=_root, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        callback=_root, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+    )
     for module in pkgutil.iter_modules(commands.__path__):
         import_module(f"{commands.__name__}.{module.name}").register(app)
     return app

@@ -31,8 +31,12 @@ class DeviceLost(DeviceError):
     """The link failed, or samples were lost. The daemon records a gap, closes the device and retries."""
 
 
-class EndOfInput(Exception):
-    """A recording has been played to its end."""
+class EndOfRecording(Exception):
+    """One recording is over. Later samples do not follow on from it."""
+
+
+class EndOfInput(EndOfRecording):
+    """The last recording is over."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Place:
     data_dir: Path
     #: Every port that the rig file wires to this device, with its role.
     ports: tuple[tuple[Role, str], ...] = ()
+    #: The cells that are wired to it.
+    cells: tuple[str, ...] = ()
 
 
 class Device(ABC, Generic[SettingsT]):
@@ -79,7 +85,7 @@ class Device(ABC, Generic[SettingsT]):
         finally:
             self.close()
 
-    def keep_alive(self) -> None:  # noqa: B027
+    def keep_alive(self) -> None:
         """Feed a hardware watchdog. Called several times a second while the interlocks are at work."""
 
 

@@ -18,7 +18,9 @@ def node_settings(name: str, analysis: Mapping[str, Any]) -> Settings:
     """Validate the table `[analysis.NAME]`."""
     if name not in NAMES:
         raise SettingsError(f"analysis.{name}: {unknown('node', name, NAMES)}")
-    table: type[Settings] = getattr(import_module(f"caprig_dsp.nodes.{name}_settings"), f"{name.title()}Settings")
+    table: type[Settings] = getattr(
+        import_module(f"caprig_dsp.nodes.{name}_settings"), f"{name.title()}Settings"
+    )
     return table.from_table(analysis.get(name, {}), f"analysis.{name}")
 
 

@@ -94,7 +94,9 @@ class RecordNode(Node):
         if isinstance(message, Frame):
             yield from self._feed_frame(message)
         elif isinstance(message, Gap) and (record := self._records.get(message.stream)):
-            yield from record.close(f"A gap ({message.reason}) cut the record short; only the data before it is used.")
+            yield from record.close(
+                f"A gap ({message.reason}) cut the record short; only the data before it is used."
+            )
 
     def _feed_frame(self, frame: Frame) -> Iterator[Result]:
         step = frame.steps[0]

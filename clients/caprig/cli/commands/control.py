@@ -1,0 +1,119 @@
+"""`caprig status`, and the commands that start, pause, resume, stop and acknowledge cells."""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from caprig.cli.options import AsJson, RigAddress
+from caprig_bus.errors import CaprigError
+
+Cells = Annotated[list[str] | None, typer.Argument(metavar="CELL...", help="The cells, by name.")]
+All = Annotated[bool, typer.Option("--all", help="Every cell that this applies to.")]
+
+
+def status(rig: RigAddress, as_json: AsJson = False) -> None:
+    """Show each cell, device and process. Exit 1 if any needs attention."""
+    from caprig.client import connect
+    from caprig.status_view import needs_attention, print_status
+    from caprig_bus.shapes import plain
+
+    with connect(rig) as client:
+        found = client.status()
+    if as_json:
+        print(json.dumps(plain(found)))
+    else:
+        print_status(found)
+    if needs_attention(found):
+        raise typer.Exit(1)
+
+
+def _command(
+    action: str, rig: str, cells: list[str] | None, every: bool, serials: list[str], **options: Any
+) -> None:
+    from caprig.client import connect
+    from caprig.printing import plain
+    from caprig_bus.settings import unknown
+    from caprig_bus.status import ALLOWED
+
+    if bool(cells) == every:
+        raise CaprigError(f"name the cells to {action}, or give --all")
+    refused = False
+    with connect(rig) as client:
+        states = {cell.name: cell.state for cell in client.status().cells}
+        # Serial numbers go by position, so with them no cell may be passed over.
+        cells = cells or [name for name, state in states.items() if serials or state in ALLOWED[action]]
+        for name in set(cells) - states.keys():
+            raise CaprigError(unknown("cell", name, list(states)))
+        if serials and len(serials) != len(cells):
+            raise CaprigError(
+                f"there are {len(serials)} serial numbers for {len(cells)} cells; give one for each"
+            )
+        if not cells:
+            print(f"There is no cell to {action}.")
+        for index, name in enumerate(cells):
+            try:
+                print(
+                    plain(
+                        client.command(
+                            action, name, **options, **({"serial": serials[index]} if serials else {})
+                        )
+                    )
+                )
+            except CaprigError as error:
+                print("caprig:", plain(str(error)), file=sys.stderr)
+                refused = True
+    if refused:
+        raise typer.Exit(2)
+
+
+def start(
+    rig: RigAddress,
+    cells: Cells = None,
+    every: All = False,
+    serial: Annotated[
+        list[str] | None, typer.Option(help="The new cell's serial number; once for each cell.")
+    ] = None,
+    serials: Annotated[Path | None, typer.Option(metavar="FILE", help="Serial numbers, one a line.")] = None,
+    keep_run: Annotated[
+        bool, typer.Option("--keep-run", help="Keep the cycle count and the baselines.")
+    ] = False,
+) -> None:
+    """Start a new run from the top of the protocol."""
+    from caprig.formats.text import read_text
+
+    numbers = list(serial or [])
+    if serials is not None:
+        try:
+            numbers += [line.strip() for line in read_text(serials).splitlines() if line.strip()]
+        except CaprigError as error:
+            raise CaprigError(f"{serials}: {error}") from None
+    if numbers and keep_run:
+        raise CaprigError(
+            "a new serial number is a new cell, which cannot keep the run; leave out --keep-run"
+        )
+    if len(set(numbers)) < len(numbers):
+        raise CaprigError(f"the serial number {max(numbers, key=numbers.count)!r} is given twice")
+    _command("start", rig, cells, every, numbers, **({"keep_run": True} if keep_run else {}))
+
+
+def _simple(action: str) -> Callable[..., None]:
+    def command(rig: RigAddress, cells: Cells = None, every: All = False) -> None:
+        _command(action, rig, cells, every, [])
+
+    return command
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(status)
+    app.command()(start)
+    for action, text in {
+        "pause": "Switch cells off, and keep their place in the run.",
+        "resume": "Go on with paused cells, repeating the interrupted measurement.",
+        "stop": "Switch cells off and end their run.",
+        "acknowledge": "Clear a trip. The cell stays off until it is resumed.",
+    }.items():
+        app.command(action, help=text)(_simple(action))

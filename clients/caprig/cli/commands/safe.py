@@ -1,0 +1,79 @@
+"""`caprig safe`."""
+
+import sys
+from pathlib import Path
+
+import typer
+
+from caprig.cli.options import DataDir, RigFile
+from caprig_bus.errors import CaprigError
+
+
+def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
+    """Force every output off. A running daemon pauses its cells; a hung one is killed."""
+    from contextlib import ExitStack
+
+    from caprig.printing import plain
+    from caprig_daemon import posix
+    from caprig_daemon.config.files import read_toml
+    from caprig_daemon.config.rig import data_directory, naming
+    from caprig_daemon.config.wiring import make_device
+    from caprig_daemon.lock import DirectoryInUse, locked
+    from caprig_daemon.safe_state import force_safe
+
+    with naming(rig_file):
+        document, _ = read_toml(rig_file)
+    tables = document.get("devices")
+    if not isinstance(tables, dict) or not tables:
+        raise CaprigError(f"{rig_file} has no [devices.NAME] table, so there is nothing to make safe")
+    path = rig_file.absolute()
+    data_dir = data_directory(path, document, data_dir)
+    devices, failures = [], {}
+    for name in tables:
+        try:
+            devices.append(make_device(name, document, path.parent, data_dir))
+        except (CaprigError, TypeError, ValueError) as error:
+            failures[name] = str(error)
+    with ExitStack() as stack:
+        try:
+            if data_dir.is_dir():
+                stack.enter_context(locked(data_dir))
+        except DirectoryInUse as busy:
+            if busy.pid and _pause_cells(data_dir):
+                print(
+                    "The daemon has switched every output off and paused its cells. `caprig resume` goes on."
+                )
+                return
+            if busy.pid:
+                print(f"The daemon (pid {busy.pid}) cannot confirm its outputs off, so it is being killed.")
+                posix.kill(busy.pid)
+        except CaprigError:
+            pass  # A data directory that cannot be written must not stand in the way.
+        failures |= force_safe(devices, patience=3.0)
+    for name, reason in failures.items():
+        print(plain(f"caprig: {name} MAY STILL BE ON: {reason}"), file=sys.stderr)
+    if failures:
+        raise typer.Exit(1)
+    print("All outputs are off.")
+
+
+def _pause_cells(data_dir: Path) -> bool:
+    from contextlib import suppress
+
+    from caprig.client import connect
+
+    try:
+        with connect(data_dir, timeout=3.0) as client:
+            for cell in client.status().cells:
+                if cell.state in ("running", "waiting"):
+                    with suppress(CaprigError):  # It may have ended meanwhile. The status below decides.
+                        client.command("pause", cell.name)
+            status = client.status()
+    except CaprigError:
+        return False
+    idle = not any(cell.state in ("running", "waiting") for cell in status.cells)
+    return idle and all(device.connected for device in status.devices)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(safe)

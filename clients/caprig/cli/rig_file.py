@@ -1,0 +1,75 @@
+"""What the commands that take a rig file share."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import typer
+
+from caprig.client import Client, connect
+from caprig.printing import plain
+from caprig_bus.errors import CaprigError
+from caprig_bus.settings import SettingsError, unknown
+from caprig_bus.status import Status
+from caprig_daemon import posix
+from caprig_daemon.config.rig import Rig, load_rig, naming
+from caprig_daemon.daemon import Daemon, Options, RunFailed
+from caprig_daemon.http_socket import read_token
+from caprig_dsp.nodes.catalogue import node_settings
+
+#: Shows a running rig until the event is set. It gets the lines that say where data and metrics are.
+View = Callable[[Client, threading.Event, str], None]
+
+
+def checked_rig(path: Path, data_dir: Path | None = None) -> Rig:
+    """Load a rig file, and check the nodes' tables too, which the daemon does not read."""
+    rig = load_rig(path, data_dir)
+    with naming(path):
+        for name in rig.tables.analysis:
+            node_settings(name, rig.tables.analysis)
+        for cell in rig.tables.analysis.get("impedance", {}).get("fixtures", {}).keys() - rig.cells.keys():
+            raise SettingsError(f"analysis.impedance.fixtures: {unknown('cell', cell, list(rig.cells))}")
+    read_token(rig.tables.http, rig.folder)
+    return rig
+
+
+def serve(rig: Rig, options: Options, view: View) -> None:
+    """Run the daemon in this process until it ends or a signal stops it."""
+    daemon, over = Daemon(rig, options), threading.Event()
+    viewers = []
+
+    def show(status: Status) -> None:
+        header = f"Data:      {plain(str(rig.data_dir))}"
+        if status.http:
+            header += f"\nDashboard: {status.http}/    Metrics: {status.http}/metrics"
+        # On its own thread, a terminal that blocks holds up nothing else.
+        viewers.append(threading.Thread(target=follow, args=(header,), daemon=True))
+        viewers[0].start()
+
+    def follow(header: str) -> None:
+        with suppress(CaprigError, OSError), connect(rig.data_dir) as client:
+            view(client, over, header)
+
+    for number in posix.stop_signals():
+        signal.signal(number, lambda received, _: daemon.stop(f"signal {signal.Signals(received).name}"))
+    try:
+        status = daemon.run(show)
+    except RunFailed as error:
+        failure = error
+    else:
+        failure = None
+    finally:
+        over.set()
+        for viewer in viewers:
+            viewer.join(2.0)
+    if failure:
+        print("caprig:", plain(str(failure)), file=sys.stderr)
+        raise typer.Exit(1)
+    with suppress(OSError):
+        print(f"Stopped with all outputs off: {daemon.reason}. {status.storage.results} results are stored.")
+        for cell in status.cells:
+            if cell.state in ("tripped", "paused"):
+                print(plain(f"Cell {cell.name} is {cell.state}: {cell.reason}"))

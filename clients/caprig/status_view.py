@@ -1,0 +1,57 @@
+"""Prints a rig's status for people."""
+
+from caprig.printing import format_value, plain, print_table
+from caprig_bus.status import CellStatus, Status
+
+
+def needs_attention(status: Status) -> list[str]:
+    """List what is wrong."""
+    return [
+        *(f"cell {cell.name} has tripped: {cell.reason}" for cell in status.cells if cell.state == "tripped"),
+        *(device.error for device in status.devices if not device.connected),
+        *(f"{process.name} keeps crashing" for process in status.processes if process.failing),
+        *([f"storage: {status.storage.error}"] if status.storage.error else []),
+    ]
+
+
+def _row(cell: CellStatus) -> list[str]:
+    return [
+        f"{cell.name} ({cell.serial})" if cell.serial else cell.name,
+        cell.state,
+        f"{cell.step} ({cell.label})" if cell.label else cell.step,
+        str(cell.cycle),
+        "" if cell.progress is None else f"{cell.progress:.0%}",
+        "" if cell.voltage is None else f"{cell.voltage:.3f} V",
+        "" if cell.current is None else format_value(cell.current, "A", 3),
+        "" if cell.temperature is None else f"{cell.temperature:.1f} °C",
+    ]
+
+
+def print_status(status: Status) -> None:
+    storage, lags = status.storage, {node.name: node.lag for node in status.nodes}
+    print(plain(f"{status.rig}: {status.state} for {status.uptime:.0f} s, pid {status.pid}. {status.http}"))
+    headers = ["cell", "state", "step", "cycle", "done", "voltage", "current", "temperature"]
+    print_table(headers, [_row(cell) for cell in status.cells])
+    restarts = {process.name: process.restarts for process in status.processes}
+    processes = [
+        name
+        + (f" ({', '.join(notes)})" if (notes := _notes(lags.get(name, 0), restarts.get(name, 0))) else "")
+        for name in restarts | lags
+    ]
+    lines = [
+        *(
+            f"Cell {cell.name}: {cell.reason}"
+            for cell in status.cells
+            if cell.reason and cell.state != "tripped"
+        ),
+        "Devices: " + ", ".join(f"{device.name} ({device.driver})" for device in status.devices),
+        "Processes: " + ", ".join(processes),
+        f"Storage: {storage.results} results, {storage.gaps} gaps, journal {storage.journal_bytes / 1e9:.2f} of "
+        f"{storage.budget_bytes / 1e9:.2f} GB, {storage.free_bytes / 1e9:.1f} GB free",
+        *(f"ATTENTION: {text}" for text in needs_attention(status)),
+    ]
+    print("\n".join(map(plain, lines)))
+
+
+def _notes(lag: int, restarts: int) -> list[str]:
+    return [text for text, count in ((f"{lag} behind", lag), (f"restarts: {restarts}", restarts)) if count]

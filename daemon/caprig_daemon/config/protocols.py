@@ -1,0 +1,141 @@
+"""Finds a cell's protocol, fills in its parameters and validates its steps."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from caprig_bus.settings import SettingsError, unknown
+from caprig_daemon.config.files import read_toml
+from caprig_daemon.config.steps import STEPS, Count, Group, StepTable, Tagged
+from caprig_daemon.config.tables import CellTable, ProtocolTable
+
+SHIPPED = Path(__file__).parents[1] / "protocols"
+_MAX_DEPTH = 8
+_MAX_STEPS = 10_000
+
+
+def _times(value: object) -> object:
+    if isinstance(value, str) and value != "forever":
+        raise ValueError(f'expected a whole number or "forever", got {value!r}')
+    return None if value == "forever" else value
+
+
+class _GroupTable(Tagged):
+    step: str
+    steps: Annotated[list[dict[str, Any]], Field(min_length=1)]
+
+
+class _Repeat(_GroupTable):
+    times: Annotated[Count | None, BeforeValidator(_times)]
+
+
+class _ForEach(_GroupTable):
+    name: str
+    values: Annotated[list[Any], Field(min_length=1)]
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """A protocol as one cell runs it."""
+
+    name: str
+    root: Group
+    #: Each step with its place in the file, in written order.
+    steps: tuple[tuple[str, StepTable], ...]
+
+    def tables(self) -> list[dict[str, Any]]:
+        """Return the steps as they were written, with every value in SI."""
+        return list(_as_tables(self.root))
+
+
+def _as_tables(group: Group) -> Iterator[dict[str, Any]]:
+    for step in group.steps:
+        if isinstance(step, Group):
+            yield {"step": "repeat", "times": step.times or "forever", "steps": list(_as_tables(step))}
+        else:
+            # Defaults are left out, so that a key added by a later release changes no fingerprint.
+            yield step.model_dump(mode="json", exclude_defaults=True)
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def load_protocol(name: str, cell: CellTable, inline: Mapping[str, Any], folder: Path) -> Protocol:
+    """Build the protocol of the cell called `name`."""
+    wanted = cell.protocol
+    if wanted in inline:
+        where, table = f"protocols.{wanted}", inline[wanted]
+    elif wanted.lower().endswith(".toml") or wanted in shipped_names():
+        path = SHIPPED / f"{wanted}.toml" if wanted in shipped_names() else folder / wanted
+        try:
+            where, table = f"protocol {wanted}", read_toml(path)[0]
+        except SettingsError as error:
+            raise SettingsError(f"cells.{name}.protocol: {path}: {error}") from None
+    else:
+        raise SettingsError(
+            f"cells.{name}.protocol: {unknown('protocol', wanted, [*inline, *shipped_names()])}"
+        )
+    protocol = ProtocolTable.from_table(table, where)
+    for key in cell.parameters.keys() - protocol.parameters.keys():
+        raise SettingsError(
+            f"cells.{name}.parameters: {unknown('parameter', key, list(protocol.parameters))}"
+        )
+    builder = _Builder(cell)
+    try:
+        steps = builder.build(protocol.steps, where, protocol.parameters | cell.parameters, {})
+    except SettingsError as error:
+        raise SettingsError(f"{error} (for cell {name})") from None
+    return Protocol(wanted, Group(steps), tuple(builder.steps))
+
+
+class _Builder:
+    def __init__(self, cell: CellTable) -> None:
+        self._cell = cell
+        self.steps: list[tuple[str, StepTable]] = []
+
+    def build(
+        self, tables: list[dict[str, Any]], where: str, parameters: dict[str, Any], tags: dict[str, Any]
+    ) -> tuple[StepTable | Group, ...]:
+        if where.count(".steps[") > _MAX_DEPTH or len(self.steps) > _MAX_STEPS:
+            raise SettingsError(
+                f"{where}: expected at most {_MAX_STEPS} steps in {_MAX_DEPTH} levels of groups"
+            )
+        return tuple(
+            self._step(table, f"{where}.steps[{number}]", parameters, tags)
+            for number, table in enumerate(tables, 1)
+        )
+
+    def _step(
+        self, written: dict[str, Any], where: str, parameters: dict[str, Any], tags: dict[str, Any]
+    ) -> StepTable | Group:
+        table = tags | {key: _fill(value, parameters, f"{where}.{key}") for key, value in written.items()}
+        tags = {key: table[key] for key in Tagged.model_fields if key in table}
+        kind = table.get("step", "")
+        if kind == "repeat":
+            repeat = _Repeat.from_table(table, where)
+            return Group(self.build(repeat.steps, where, parameters, tags), repeat.times)
+        if kind == "for-each":
+            each = _ForEach.from_table(table, where)
+            rounds = (
+                self.build(each.steps, where, parameters | {each.name: value}, tags) for value in each.values
+            )
+            return Group(tuple(step for steps in rounds for step in steps))
+        if not isinstance(kind, str) or kind not in STEPS:
+            raise SettingsError(f"{where}.step: {unknown('step', kind, [*STEPS, 'repeat', 'for-each'])}")
+        step = STEPS[kind].from_table(table, where, self._cell)
+        self.steps.append((where, step))
+        return step
+
+
+def _fill(value: object, parameters: dict[str, Any], where: str) -> object:
+    if isinstance(value, list):
+        return [_fill(item, parameters, where) for item in value]
+    if isinstance(value, str) and value.startswith("$"):
+        if value[1:] not in parameters:
+            raise SettingsError(f"{where}: {unknown('parameter', value[1:], list(parameters))}")
+        return parameters[value[1:]]
+    return value

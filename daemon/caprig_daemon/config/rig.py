@@ -1,0 +1,122 @@
+"""Loads a rig file, whole and checked, without touching hardware."""
+
+import hashlib
+import json
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from caprig_bus.settings import SettingsError, unknown
+from caprig_daemon.config.files import read_toml
+from caprig_daemon.config.limits import Limits, cell_limits
+from caprig_daemon.config.protocols import Protocol, load_protocol
+from caprig_daemon.config.steps import AcStep
+from caprig_daemon.config.tables import FORMAT, CellTable, RigTables
+from caprig_daemon.config.wiring import check_steps, check_wiring, make_device
+from caprig_daemon.devices.interface import Device
+
+
+@dataclass(frozen=True)
+class CellPlan:
+    """A cell, with the protocol and the limits that it runs under."""
+
+    name: str
+    table: CellTable
+    protocol: Protocol
+    limits: Limits
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Digest what the protocol does. Comments, layout and the choice of units leave it unchanged."""
+        return hashlib.sha256(json.dumps(self.protocol.tables(), sort_keys=True).encode()).hexdigest()
+
+    def nodes(self) -> set[str]:
+        """Name the nodes that the protocol gives work to."""
+        steps = [step for _, step in self.protocol.steps]
+        names = {step.node for step in steps if step.node}
+        if any(step.stage for step in steps):
+            names.add("thermal")
+        if any(isinstance(step, AcStep) and step.screen for step in steps):
+            names.add("screening")
+        return names | {"health"} if names else names
+
+
+@dataclass(frozen=True)
+class Rig:
+    path: Path
+    name: str
+    data_dir: Path
+    text: str
+    document: Mapping[str, Any]
+    tables: RigTables
+    devices: Mapping[str, Device[Any]]
+    cells: Mapping[str, CellPlan]
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent
+
+    def nodes(self) -> list[str]:
+        return sorted(set().union(*(cell.nodes() for cell in self.cells.values())))
+
+    def description(self) -> dict[str, Any]:
+        """Describe the rig to its clients and for the record."""
+        cells, protocols = {}, dict[str, Any]()
+        for name, cell in self.cells.items():
+            steps, protocol = cell.protocol.tables(), cell.protocol.name
+            if protocols.setdefault(protocol, steps) != steps:
+                protocol = f"{protocol} ({name})"
+                protocols[protocol] = steps
+            limits = {key: value for key, value in asdict(cell.limits).items() if math.isfinite(value)}
+            wires = {key: self.document["cells"][name][key] for key, _ in cell.table.wires()}
+            table = cell.table.model_dump(mode="json", exclude_none=True, exclude={"parameters"})
+            cells[name] = table | wires | {"protocol": protocol, "limits": limits}
+            if cell.table.camera:
+                cells[name]["camera"] = cell.table.camera.device
+        return {
+            "format": FORMAT,
+            "name": self.name,
+            "rig_file": self.text,
+            "cells": cells,
+            "devices": self.tables.devices,
+            "protocols": protocols,
+            "analysis": self.tables.analysis,
+        }
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any complaint about its content."""
+    try:
+        yield
+    except SettingsError as error:
+        raise SettingsError(f"{path}: {error}") from None
+
+
+def data_directory(path: Path, document: Mapping[str, Any], override: Path | None) -> Path:
+    """Return where the rig whose file is at `path` keeps its data."""
+    written = Path(str(document.get("data_dir") or f"{path.stem}-data")).expanduser()
+    return (override or path.parent / written).absolute()
+
+
+def load_rig(path: Path, data_dir: Path | None = None) -> Rig:
+    with naming(path):
+        document, text = read_toml(path)
+        tables = RigTables.from_table(document)
+        path = path.absolute()
+        data_dir = data_directory(path, document, data_dir)
+        devices = {name: make_device(name, document, path.parent, data_dir) for name in tables.devices}
+        check_wiring(tables.cells, devices)
+        cells = {}
+        for name, cell in tables.cells.items():
+            protocol = load_protocol(name, cell, tables.protocols, path.parent)
+            cells[name] = CellPlan(name, cell, protocol, cell_limits(name, cell, protocol))
+            check_steps(name, cell, protocol, devices)
+        rig = Rig(path, tables.name or path.stem[:64], data_dir, text, document, tables, devices, cells)
+        for node in set(tables.nodes.remote) - set(rig.nodes()):
+            raise SettingsError(f"nodes.remote: {unknown('node', node, rig.nodes())}")
+        return rig

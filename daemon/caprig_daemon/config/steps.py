@@ -1,0 +1,249 @@
+"""The steps of a protocol. They are validated against one cell, which turns "5 A/g" and "80 %" into SI."""
+
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, StrictInt, ValidationInfo, model_validator
+
+from caprig_bus.settings import Hertz, Ratio, Seconds, Settings, in_unit
+from caprig_bus.units import UnitError, parse_quantity
+from caprig_daemon.config.tables import CellTable, Name, Positive
+from caprig_daemon.excitation import multisine_harmonics, spread_harmonics
+
+
+def _current(text: object, info: ValidationInfo) -> float:
+    cell: CellTable = info.context  # type: ignore[assignment]
+    per = {
+        "A": 1.0,
+        "A/kg": cell.mass,
+        "A/F": cell.capacitance,
+        "A/F/V": cell.capacitance * cell.rated_voltage,
+    }
+    for unit, amount in per.items():
+        try:
+            value = parse_quantity(text, unit)
+        except UnitError:
+            continue
+        if amount is None:
+            raise ValueError(f"{text!r} needs the cell's `mass`")
+        return value * amount
+    raise ValueError(f'expected a current, such as "1.4 A", "5 A/g", "10 mA/F" or "40 mA/F/V", got {text!r}')
+
+
+def _voltage(text: object, info: ValidationInfo) -> float:
+    cell: CellTable = info.context  # type: ignore[assignment]
+    if isinstance(text, str) and text.rstrip().endswith("%"):
+        return parse_quantity(text, "") * cell.rated_voltage
+    return parse_quantity(text, "V")
+
+
+Current = Annotated[float, BeforeValidator(_current), Positive]
+Voltage = Annotated[float, BeforeValidator(_voltage)]
+Duration = Annotated[Seconds, Positive]
+Frequency = Annotated[Hertz, Positive]
+Count = Annotated[StrictInt, Field(ge=1)]
+
+
+class Tagged(Settings):
+    """What a step can inherit from the group around it."""
+
+    label: Name | Literal[""] = ""
+    stage: Literal["", "baseline", "heating", "cooling"] = ""
+
+
+class StepTable(Tagged):
+    step: str
+    #: The node that analyses it.
+    node: ClassVar[str] = ""
+    #: What it needs of the cell's source.
+    mode: ClassVar[Literal["", "current", "voltage", "waveform"]] = ""
+
+    def voltages(self) -> tuple[float, ...]:
+        """Return the voltages that it takes the cell to."""
+        return ()
+
+    def peak_current(self, cell: CellTable) -> float:
+        return 0.0
+
+
+class DcStep(StepTable):
+    #: Record at the input's own rate, not averaged down to `acquisition.dc_rate`.
+    full_rate: StrictBool = False
+
+
+class Rest(DcStep):
+    duration: Duration
+
+
+class SelfDischarge(Rest):
+    node = "discharge"
+
+
+class _ToVoltage(DcStep):
+    until: Voltage | None = None
+    duration: Duration | None = None
+    timeout: Duration | None = None
+
+    @model_validator(mode="after")
+    def _require_end(self) -> Self:
+        if self.until is None and self.duration is None:
+            raise ValueError("the step never ends: give `until` (a voltage), `duration` or both")
+        return self
+
+    def voltages(self) -> tuple[float, ...]:
+        return () if self.until is None else (self.until,)
+
+
+class ConstantCurrent(_ToVoltage):
+    mode = "current"
+    current: Current
+
+    def peak_current(self, cell: CellTable) -> float:
+        return self.current
+
+
+class Charge(ConstantCurrent):
+    pass
+
+
+class Discharge(ConstantCurrent):
+    node = "discharge"
+
+
+class Load(_ToVoltage):
+    def peak_current(self, cell: CellTable) -> float:
+        return cell.rated_voltage / cell.load_resistance if cell.load_resistance else 0.0
+
+
+class VoltageControlled(DcStep):
+    mode = "voltage"
+    current_limit: Current | None = None
+
+    def peak_current(self, cell: CellTable) -> float:
+        return self.current_limit or 0.0
+
+
+class Hold(VoltageControlled):
+    voltage: Voltage
+    duration: Duration
+    until_current: Current | None = None
+
+    def voltages(self) -> tuple[float, ...]:
+        return (self.voltage,)
+
+
+class Leakage(Hold):
+    node = "discharge"
+
+
+class Sweep(VoltageControlled):
+    node = "discharge"
+    low: Voltage
+    high: Voltage
+    scan_rate: Annotated[float, in_unit("V/s"), Positive]
+    cycles: Count = 1
+
+    @model_validator(mode="after")
+    def _require_window(self) -> Self:
+        if self.low >= self.high:
+            raise ValueError("`low` must be below `high`")
+        return self
+
+    def voltages(self) -> tuple[float, ...]:
+        return self.low, self.high
+
+    def peak_current(self, cell: CellTable) -> float:
+        return max(super().peak_current(cell), cell.capacitance * self.scan_rate)
+
+
+class AcStep(StepTable):
+    node = "impedance"
+    mode = "waveform"
+    amplitude: Current
+    frequencies: Annotated[tuple[Frequency, ...], Field(min_length=1, max_length=200)] | None = None
+    lowest: Frequency = 0.1
+    highest: Frequency = 1000.0
+    tones: Annotated[Count, Field(le=200)]
+    periods: Count = 1
+    settle: Annotated[Seconds, Field(ge=0)] = 0.5
+    screen: StrictBool = False
+
+    @model_validator(mode="after")
+    def _check_band(self) -> Self:
+        if self.frequencies and self.model_fields_set & {"lowest", "highest", "tones"}:
+            raise ValueError("give either `frequencies` or `lowest`, `highest` and `tones`")
+        if self.lowest > self.highest:
+            raise ValueError("`lowest` must not be above `highest`")
+        return self
+
+    def peak_current(self, cell: CellTable) -> float:
+        return self.amplitude
+
+
+class Multisine(AcStep):
+    tones: Annotated[Count, Field(le=200)] = 7
+
+    @model_validator(mode="after")
+    def _check_tones(self) -> Self:
+        self.harmonics()
+        return self
+
+    def harmonics(self) -> tuple[float, tuple[int, ...]]:
+        """Return the lowest frequency, and each tone as a multiple of it."""
+        if self.frequencies:
+            return min(self.frequencies), multisine_harmonics(self.frequencies)
+        return self.lowest, spread_harmonics(self.highest / self.lowest, self.tones)
+
+
+class SteppedSine(AcStep):
+    tones: Annotated[Count, Field(le=200)] = 21
+
+
+class Noise(StepTable):
+    node = "noise"
+    duration: Duration
+    target_error: Annotated[Ratio, Field(gt=0, lt=1)] | None = None
+    band: tuple[Frequency, Frequency] = (8.0, 12.0)
+    settle: Annotated[Seconds, Field(ge=0)] = 1.0
+    timeout: Duration | None = None
+
+    @model_validator(mode="after")
+    def _check_band(self) -> Self:
+        if self.band[0] >= self.band[1]:
+            raise ValueError("`band` must go from a lower frequency to a higher one")
+        if "band" in self.model_fields_set and self.target_error is None:
+            raise ValueError("`band` belongs to the short form, which also needs `target_error`")
+        return self
+
+    def peak_current(self, cell: CellTable) -> float:
+        return cell.rated_voltage / cell.load_resistance if cell.load_resistance else 0.0
+
+
+class Monitor(StepTable):
+    node = "discharge"
+    duration: Duration | None = None
+    threshold: Current | None = None
+
+
+STEPS: dict[str, type[StepTable]] = {
+    "rest": Rest,
+    "charge": Charge,
+    "discharge": Discharge,
+    "hold": Hold,
+    "leakage": Leakage,
+    "self-discharge": SelfDischarge,
+    "sweep": Sweep,
+    "load": Load,
+    "multisine": Multisine,
+    "stepped-sine": SteppedSine,
+    "noise": Noise,
+    "monitor": Monitor,
+}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Steps taken `times` times, or for ever where that is None. A whole protocol is a group taken once."""
+
+    steps: "tuple[StepTable | Group, ...]"
+    times: int | None = 1

@@ -1,0 +1,279 @@
+"""Starts a rig's parts in a safe order, keeps them running, and stops them."""
+
+import math
+import os
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import IO, Any, Literal
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.status import Status
+from caprig_bus.version import __version__
+from caprig_daemon import http_socket, posix
+from caprig_daemon.clock import Clock
+from caprig_daemon.config.rig import Rig
+from caprig_daemon.devices.interface import DeviceError, DeviceLost
+from caprig_daemon.floor import Floor
+from caprig_daemon.hub import Hub
+from caprig_daemon.link import Link
+from caprig_daemon.lock import locked
+from caprig_daemon.logbook import Logbook
+from caprig_daemon.safe_state import has_outputs
+from caprig_daemon.supervisor import Child, Guardian
+
+_TICK = 0.2
+_QUICK_TICK = 0.02
+_HEARTBEAT = 5.0
+# How long the cells wait for nodes to compile their kernels, and how long a node may be silent with work to do.
+_NODE_START, _NODE_SILENCE = 120.0, 120.0
+# How long a stop waits for nodes that make no progress. What they leave is done after the next start.
+_DRAIN = 10.0
+
+
+class RunFailed(CaprigError):
+    """The rig was stopped in mid-run."""
+
+
+@dataclass(frozen=True)
+class Options:
+    #: Real seconds after the cells start at which to stop.
+    duration: float = math.inf
+    #: Keep running when every cell has finished.
+    stay: bool = False
+    #: Start a new run on each cell that is not in one.
+    again: bool = False
+    http_port: int | None = None
+    #: Where the other processes write their errors. By default, this process's stderr.
+    log: IO[bytes] | None = None
+
+
+class Daemon:
+    def __init__(self, rig: Rig, options: Options) -> None:
+        self._rig, self._options = rig, options
+        self._links = {name: Link(device) for name, device in rig.devices.items()}
+        self._state: Literal["starting", "running", "stopping"] = "starting"
+        self._born = time.monotonic()
+        self._assembled = threading.Event()
+        self._failure: BaseException | None = None
+        self.reason = self._http = ""
+        self._safe = False
+        self._nodes: list[Child] = []
+        self._children: list[Child] = []
+
+    def stop(self, reason: str) -> None:
+        """Ask for a clean stop. Safe to call from a signal handler."""
+        self.reason = self.reason or reason
+
+    def run(self, on_start: Callable[[Status], None]) -> Status:
+        """Run until stopped, and return the last status."""
+        # Acquisition shares the interpreter with replay and storage, and must not wait long for its turn.
+        sys.setswitchinterval(0.001)
+        rig, http = self._rig, self._rig.tables.http
+        if self._options.http_port is not None:
+            http = http.model_copy(update={"port": self._options.http_port, "enabled": True})
+        with ExitStack() as stack:
+            lock = stack.enter_context(locked(rig.data_dir))
+            stack.callback(self._close_devices)
+            errors = self._open_devices()
+            listener = stack.enter_context(http_socket.bind(http)) if http.enabled else None
+            self._hub = self._make_hub()
+            self._hub.start()
+            stack.callback(self._hub.close)
+            previous = self._hub.load("heartbeat")
+            for error in errors:
+                # Once a rig has run, one missing instrument must not keep the other cells from resuming.
+                if previous is None or not isinstance(error, DeviceLost):
+                    raise error
+            self._assemble(previous, lock, listener)
+            try:
+                self._floor.start(self._options.again)
+                on_start(self.status())
+                self._supervise()
+            except BaseException as error:
+                self._fail(error)
+            self._wind_down()
+            status = self.status()
+        if self._failure is not None:
+            raise self._failure
+        return status
+
+    def status(self) -> Status:
+        if not self._assembled.wait(2.0):
+            raise CaprigError("the daemon is still starting; try again")
+        return Status(
+            self._rig.name,
+            self._state,
+            os.getpid(),
+            __version__,
+            self._logbook.clock.now(),
+            time.monotonic() - self._born,
+            self._hub.starts,
+            self._http,
+            tuple(cell.status() for cell in self._floor.cells.values()),
+            self._floor.devices(),
+            tuple(child.status() for child in (self._guardian, *self._children)),
+            self._hub.nodes(),
+            self._hub.storage(),
+        )
+
+    def _fail(self, error: BaseException) -> None:
+        self._failure = self._failure or error
+        self.stop(str(error) if isinstance(error, CaprigError) else f"internal error: {error!r}")
+
+    def _open_devices(self) -> list[DeviceError]:
+        """Open every device, which makes it safe, before any failure is reported."""
+        with ThreadPoolExecutor(len(self._links)) as pool:
+            outcomes = [
+                future.exception() for future in [pool.submit(link.open) for link in self._links.values()]
+            ]
+        return [error for error in outcomes if isinstance(error, DeviceError)]
+
+    def _close_devices(self) -> bool:
+        """Make every device safe and release it. Return whether all outputs are known to be off."""
+        outcomes = [link.close() or not has_outputs(link.device) for link in self._links.values()]
+        return all(outcomes)
+
+    def _make_hub(self) -> Hub:
+        rig = self._rig
+        return Hub(
+            rig.data_dir,
+            rig.tables.bus,
+            rig.tables.storage,
+            status=self.status,
+            description=rig.description(),
+            command=self._command,
+            on_result=lambda result: self._floor.on_result(result) if self._assembled.wait(2.0) else None,
+            on_failure=lambda text: self._fail(RunFailed(f"the run was stopped, with outputs off: {text}")),
+        )
+
+    def _command(self, action: str, cell: str, options: Mapping[str, Any], who: str) -> str:
+        if self.status().state == "stopping":
+            raise CaprigError("the daemon is stopping")
+        reply = self._floor.command(action, cell, options, who)
+        return reply if self._hub.flush(2.0) else f"{reply} (not yet stored: the disk is slow)"
+
+    def _assemble(
+        self, previous: dict[str, float] | None, lock: IO[bytes], listener: socket.socket | None
+    ) -> None:
+        rig, log = self._rig, self._options.log
+        self._logbook = logbook = Logbook(self._hub, Clock(previous["lead"] if previous else 0.0))
+        self._floor = Floor(rig, self._links, logbook, self._fail)
+        self._guardian = Guardian(rig, lock, logbook, log)
+        attach = ["--rig", str(rig.data_dir), "--supervised"]
+        local = [name for name in rig.nodes() if name not in rig.tables.nodes.remote]
+        self._nodes = [Child(name, ["caprig_dsp.nodes", name, *attach], logbook, log) for name in local]
+        self._children = list(self._nodes)
+        if listener is not None:
+            self._http = http_socket.address(listener)
+            hosts = [f"--allow-host={host}" for host in rig.tables.http.allowed_hosts]
+            arguments = ["caprig.web", *attach, "--fd", str(listener.fileno()), *hosts]
+            token = {"CAPRIG_HTTP_TOKEN": http_socket.read_token(rig.tables.http, rig.folder)}
+            self._children.append(Child("web", arguments, logbook, log, [listener.fileno()], token))
+        logbook.event(
+            "start", f"caprig {__version__} started", starts=self._hub.starts, rig_file=rig.path.name
+        )
+        if previous:
+            away = max(0.0, logbook.clock.now() - previous["time"])
+            cause = "a clean stop" if self._hub.clean else "a crash or a power cut"
+            severity: Literal["info", "warning"] = "info" if self._hub.clean else "warning"
+            text = f"the rig was down for {away:.0f} s after {cause}"
+            logbook.event(
+                "outage", text, "", severity, since=previous["time"], duration=away, clean=self._hub.clean
+            )
+        self._assembled.set()
+
+    def _supervise(self) -> None:
+        posix.notify("READY=1")
+        deadline = heartbeat_at = math.inf
+        while not self.reason:
+            now = time.monotonic()
+            self._tend()
+            if self._floor.is_acquiring() or self._state == "starting":
+                posix.notify("WATCHDOG=1")
+            if self._state == "starting" and self._is_ready():
+                self._state, deadline, heartbeat_at = "running", now + self._options.duration, now
+                self._save_heartbeat(urgent=True)
+                self._floor.release()
+            if now >= heartbeat_at + _HEARTBEAT:
+                heartbeat_at = now
+                self._save_heartbeat()
+            if self._guardian.failing:
+                raise RunFailed(
+                    "the run was stopped, with outputs off: the guardian keeps crashing; see the log"
+                )
+            if now >= deadline:
+                self.stop("the time given has passed")
+            elif self._floor.finished() and not self._options.stay and self._state == "running":
+                self.stop("every cell has finished")
+            else:
+                time.sleep(_TICK if self._state == "running" else _QUICK_TICK)
+
+    def _tend(self) -> None:
+        self._guardian.tend()
+        if self._floor.is_watched():
+            self._guardian.beat()
+        for child in self._children:
+            child.tend()
+        hung = {node.name for node in self._hub.nodes() if node.lag and node.silence > _NODE_SILENCE}
+        for child in self._nodes:
+            if child.name in hung and time.monotonic() - child.started_at > _NODE_SILENCE:
+                child.kill()
+
+    def _is_ready(self) -> bool:
+        warm = {node.name for node in self._hub.nodes()}
+        waited = time.monotonic() - self._born > _NODE_START
+        nodes = waited or all(child.name in warm or child.failing for child in self._nodes)
+        return nodes and self._guardian.ready and self._floor.settled()
+
+    def _save_heartbeat(self, urgent: bool = False) -> None:
+        clock = self._logbook.clock
+        self._logbook.save("heartbeat", {"time": clock.now(), "lead": clock.lead}, urgent)
+
+    def _wind_down(self) -> None:
+        ran, self._state = self._state == "running", "stopping"
+        posix.notify("STOPPING=1")
+        closing = threading.Thread(target=self._make_safe, daemon=True)
+        closing.start()
+        patience = time.monotonic() + _DRAIN
+        while closing.is_alive() and time.monotonic() < patience:
+            self._guardian.beat()
+            closing.join(_QUICK_TICK)
+        self._guardian.release(self._safe)
+        text = f"stopped: {self.reason}" + ("" if self._safe else "; an output could not be confirmed off")
+        self._logbook.event("shutdown", text, "", "info" if self._safe and not self._failure else "alarm")
+        if ran:
+            self._save_heartbeat()
+            if not self._failure:
+                self._drain()
+        for child in self._children:
+            child.dismiss()
+        for child in self._children:
+            child.reap()
+        if not self._safe:
+            self._fail(
+                RunFailed("an output could not be confirmed off; check the cells, and run `caprig safe`")
+            )
+
+    def _make_safe(self) -> None:
+        self._floor.stop("the daemon was stopped")
+        self._safe = self._close_devices()
+
+    def _drain(self) -> None:
+        """Let the nodes finish what has been acquired."""
+        self._hub.flush(_DRAIN)
+        lags, changed_at = dict[str, int](), time.monotonic()
+        while time.monotonic() - changed_at < _DRAIN * (6 if self._floor.finished() else 1):
+            for child in self._nodes:
+                child.tend()
+            before, lags = lags, {node.name: node.lag for node in self._hub.nodes()}
+            failing = {child.name for child in self._nodes if child.failing}
+            if not any(lag for name, lag in lags.items() if name not in failing):
+                return
+            changed_at = changed_at if lags == before else time.monotonic()
+            time.sleep(_QUICK_TICK)

@@ -1,0 +1,148 @@
+"""Carries what one device measures to the cells and to the bus."""
+
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from caprig_bus.messages import Channel, Frame
+from caprig_daemon.config.tables import AcquisitionTable
+from caprig_daemon.devices.interface import AnalogInput, Camera, DeviceError, Image, Thermometer
+from caprig_daemon.interlocks import look_at
+from caprig_daemon.link import Link
+from caprig_daemon.logbook import Logbook
+from caprig_daemon.samples import Splitter
+from caprig_daemon.sequencer.cell import Cell
+from caprig_daemon.sequencer.thermography import StageList
+
+# A cell's share of one block is a frame. This keeps it well inside the bus's limit on size.
+_MOST_SAMPLES = 250_000
+
+
+class InputFeed:
+    def __init__(
+        self, link: Link, cells: Sequence[Cell], acquisition: AcquisitionTable, logbook: Logbook
+    ) -> None:
+        self._link, self._acquisition, self._logbook = link, acquisition, logbook
+        self.cells = [cell for cell in cells if cell.plan.table.voltage.device == link.name]
+        pairs = [(cell.plan.table.voltage.name, cell.plan.table.current.name) for cell in self.cells]
+        noise = {
+            cell: port.name for cell in cells if (port := cell.plan.table.noise) and port.device == link.name
+        }
+        self.ports = list(dict.fromkeys([*(port for pair in pairs for port in pair), *noise.values()]))
+        self._rows = [(self.ports.index(voltage), self.ports.index(current)) for voltage, current in pairs]
+        self._noise_rows = {cell: (self.ports.index(port),) for cell, port in noise.items()}
+
+    def start(self) -> None:
+        assert isinstance(self._link.device, AnalogInput)
+        self._input = self._link.device
+        with self._link.using():
+            self.splitter = Splitter(self._input.start(self.ports), self._acquisition.dc_rate)
+        for cell in self.cells:
+            cell.prepare(self.splitter.format, self.splitter.factor)
+
+    def read(self) -> bool:
+        """Wait for a block, cut short where a step is about to end. Return whether it holds samples."""
+        splitter, clock = self.splitter, self._logbook.clock
+        seconds = min((self._acquisition.block, *(cell.time_left() for cell in self.cells)))
+        grains = math.ceil(min(seconds * splitter.format.rate, _MOST_SAMPLES) / splitter.factor - 1e-6)
+        with self._link.using():
+            block = self._input.read(max(1, grains) * splitter.factor)
+            if block.times is not None and self._noise_rows:
+                raise DeviceError("noise needs even sampling, and this input is polled; use a DAQ board")
+        if not block.data.size:
+            return False
+        splitter.take(block, clock.now())
+        if not splitter.format.real_time:
+            clock.reach(splitter.time)
+        return True
+
+    def deliver(self) -> None:
+        for cell, row in self._noise_rows.items():
+            cell.on_noise(self.splitter.samples(row))
+        for cell, rows in zip(self.cells, self._rows, strict=True):
+            cell.on_reading(self.splitter.reading(rows))
+
+
+class _StagedStream:
+    """A stream whose frames list the cells that are in a thermography stage."""
+
+    def __init__(self, name: str, cells: Sequence[Cell], interval: float, logbook: Logbook) -> None:
+        self.name, self._rate, self._logbook = name, 1 / interval, logbook
+        self._stages = StageList({cell.name: cell.thermography for cell in cells})
+        self._count = 0
+        self._last: Frame | None = None
+
+    def send(
+        self, data: np.typing.NDArray[np.generic], channels: tuple[Channel, ...], shutter: bool = False
+    ) -> None:
+        steps, notes = self._stages.next_frame()
+        notes = notes | {"shutter": True} if shutter else notes
+        now = self._logbook.clock.now()
+        self._last = Frame(self.name, now, self._count, self._rate, channels, data, steps, notes=notes)
+        self._logbook.send(self._last)
+        self._count += bool(data.size)
+
+    def close_measurements(self) -> None:
+        """Send an empty frame where a measurement has ended, so that its result need not wait for a reading."""
+        if self._last is not None and self._stages.has_news():
+            data = self._last.data
+            self.send(data[:0] if data.ndim == 3 else data[:, :0], self._last.channels)
+
+
+class CameraFeed:
+    def __init__(self, link: Link, cells: Sequence[Cell], block: float, logbook: Logbook) -> None:
+        assert isinstance(link.device, Camera)
+        self._link, self._camera, self._cells = link, link.device, cells
+        self.streams = [_StagedStream(f"raw.camera.{link.name}", cells, self._camera.image_interval, logbook)]
+        # The interlocks look at one image a block, however fast the camera.
+        self._stride = max(1, math.floor(block / self._camera.image_interval))
+        self._unseen = self._stride
+
+    def poll(self, now: float) -> float:
+        """Take the new images. Return the seconds until it is worth asking again."""
+        with self._link.using():
+            images = self._camera.images()
+        latest: Image | None = None
+        for image in images:
+            channel = Channel("temperature", "degC", image.scale, image.offset)
+            self.streams[0].send(image.pixels[np.newaxis], (channel,), image.shutter)
+            latest = latest if image.shutter else image
+        self._unseen += len(images)
+        if latest is not None and self._unseen >= self._stride:
+            self._unseen = 0
+            for cell in self._cells:
+                cell.on_temperature("camera", *look_at(latest, cell.plan.table))
+        return 0.0 if images else min(self._camera.image_interval / 4, 0.25)
+
+
+class ThermometerFeed:
+    def __init__(self, link: Link, cells: Sequence[Cell], logbook: Logbook) -> None:
+        assert isinstance(link.device, Thermometer)
+        self._link, self._thermometer, self._cells = link, link.device, cells
+        self._interval = self._thermometer.reading_interval
+        self.streams = [
+            _StagedStream(f"raw.temperature.{cell.name}", [cell], self._interval, logbook) for cell in cells
+        ]
+        self._due = -math.inf
+
+    def poll(self, now: float) -> float:
+        """Read the thermometers if they are due. Return the seconds until they next are."""
+        if now < self._due - 1e-6:
+            return self._due - now
+        self._due, began = now + self._interval, time.monotonic()
+        readings: dict[str, float | None] = {}
+        for cell, stream in zip(self._cells, self.streams, strict=True):
+            table = cell.plan.table
+            ports = [port.name for port in (table.thermometer, table.reference_thermometer) if port]
+            with self._link.using():
+                readings |= {
+                    port: self._thermometer.temperature(port) for port in ports if port not in readings
+                }
+            values = [value for port in ports if (value := readings[port]) is not None]
+            if len(values) == len(ports):
+                channels = (Channel("temperature", "degC"), Channel("reference", "degC"))[: len(values)]
+                stream.send(np.array(values)[:, np.newaxis], channels)
+                cell.on_temperature("thermometer", values[0], values[0] - sum(values[1:]))
+        return self._interval - (time.monotonic() - began)

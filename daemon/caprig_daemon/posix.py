@@ -1,0 +1,84 @@
+"""The daemon's calls that only POSIX has. A port to another system replaces this module."""
+
+import fcntl
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import IO
+
+
+def try_lock(file: IO[bytes]) -> bool:
+    """Lock a file until every process that holds it open has closed it or died."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def is_alive(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        return True
+    with suppress(OSError), open(f"/proc/{pid}/stat", "rb") as stat:  # noqa: PTH123
+        return stat.read().rpartition(b")")[2].split()[0] != b"Z"
+    return True
+
+
+def kill(pid: int) -> None:
+    with suppress(ProcessLookupError):
+        os.kill(pid, signal.SIGKILL)
+
+
+def stop_signals() -> list[signal.Signals]:
+    """List the signals that ask for a clean stop. A hang-up that `nohup` ignores stays ignored."""
+    ignored = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([] if ignored else [signal.SIGHUP])]
+
+
+def spawn(
+    arguments: Sequence[str],
+    *,
+    inherit: Sequence[int] = (),
+    environment: Mapping[str, str] | None = None,
+    stdout: int | IO[bytes] | None = None,
+    stderr: IO[bytes] | None = None,
+    niceness: int = 0,
+) -> subprocess.Popen[bytes]:
+    """Start `python -m ARGUMENTS` in a session of its own, out of reach of Ctrl-C. Its stdin is a pipe from here."""
+    inherited = {
+        key: value for key, value in os.environ.items() if not key.startswith(("NOTIFY_", "WATCHDOG_"))
+    }
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", *arguments],
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=stdout,
+        stderr=stderr,
+        pass_fds=inherit,
+        env=inherited | dict(environment or {}),
+        start_new_session=True,
+    )
+    if niceness:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + niceness)
+    return process
+
+
+def never_block(pipe: IO[bytes]) -> None:
+    os.set_blocking(pipe.fileno(), False)
+
+
+def notify(state: str) -> None:
+    """Tell systemd something, if it started this process. See sd_notify(3)."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, suppress(OSError):
+            channel.setblocking(False)
+            channel.sendto(state.encode(), "\0" + address[1:] if address.startswith("@") else address)

@@ -1,0 +1,1 @@
+"""Takes each cell through its protocol."""

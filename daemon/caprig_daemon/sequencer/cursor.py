@@ -1,0 +1,42 @@
+"""A place in a protocol, as plain numbers that can be stored."""
+
+from caprig_daemon.config.steps import Group, StepTable
+
+#: For each level of groups, outermost first: the pass through it and the position in it, both from 0.
+Cursor = tuple[tuple[int, int], ...]
+
+
+def first(step: Group | StepTable) -> Cursor:
+    return ((0, 0), *first(step.steps[0])) if isinstance(step, Group) else ()
+
+
+def step_at(group: Group, cursor: Cursor) -> StepTable:
+    step = group.steps[cursor[0][1]]
+    return step_at(step, cursor[1:]) if isinstance(step, Group) else step
+
+
+def following(group: Group, cursor: Cursor) -> Cursor | None:
+    """Return the place of the next step, or None after the last."""
+    lap, position = cursor[0]
+    step = group.steps[position]
+    if isinstance(step, Group) and (inner := following(step, cursor[1:])):
+        return (cursor[0], *inner)
+    lap, position = lap + (position + 1) // len(group.steps), (position + 1) % len(group.steps)
+    return None if lap == group.times else ((lap, position), *first(group.steps[position]))
+
+
+def count(step: Group | StepTable) -> float:
+    """Count the steps that it takes, repeats included."""
+    return sum(map(count, step.steps)) * (step.times or float("inf")) if isinstance(step, Group) else 1
+
+
+def progress(root: Group, cursor: Cursor) -> float | None:
+    """Return the share of steps before the cursor, or None for an endless protocol."""
+    total, done = count(root), 0.0
+    step: Group | StepTable = root
+    for lap, position in cursor:
+        assert isinstance(step, Group)
+        counts = [count(inner) for inner in step.steps]
+        done += lap * sum(counts) + sum(counts[:position])
+        step = step.steps[position]
+    return None if total == float("inf") else done / total

@@ -1,0 +1,89 @@
+"""The noise step: the cell on its load, heard through a preamplifier."""
+
+import math
+from dataclasses import replace
+
+from caprig_bus.messages import Channel
+from caprig_daemon.config import steps
+from caprig_daemon.interlocks import Trip
+from caprig_daemon.samples import Reading, Samples
+from caprig_daemon.sequencer.action import Action
+from caprig_daemon.sequencer.dc_actions import load_timeout
+
+_HEADROOM = 0.9
+# An AC-coupled input is left for this many of its time constants, which takes a step of 3 V below 10 uV.
+_TIME_CONSTANTS = 13
+
+
+class Noise(Action[steps.Noise]):
+    """Records the cell's voltage as a load step, and its noise as a record of its own."""
+
+    def start(self) -> None:
+        step, bench = self.step, self.bench
+        self._amplification = amplification = bench.outputs.amplification()
+        facts = amplification.facts if amplification else {}
+        self._settle = max(step.settle, _TIME_CONSTANTS / (2 * math.pi * facts.get("high_pass", math.inf)))
+        self._ceiling = math.inf
+        if amplification:
+            blocked = "high_pass" in facts
+            self._ceiling = _HEADROOM * (amplification.damage_limit if blocked else amplification.input_limit)
+        resistance = bench.cell.load_resistance if bench.cell.load_relays else None
+        wait = load_timeout(resistance or 0.0, bench.cell.capacitance)
+        self.duration, self.timeout = math.inf, step.timeout or wait + self._settle + 1.1 * step.duration
+        short_form = {"target_error": step.target_error, "band": list(step.band)} if step.target_error else {}
+        gain = amplification.gain if amplification else 1.0
+        settings = {"duration": step.duration, "gain": gain, "resistance": resistance, **facts, **short_form}
+        self.record = bench.recorder.open(
+            "dc", "load" if resistance else "rest", step.label, {"resistance": resistance}
+        )
+        self.noise = bench.recorder.open("noise", "noise", step.label, settings)
+        self._listening_since = math.inf
+        self._count = 0
+        self._channels: tuple[Channel, ...] = ()
+        self._enough = False
+        bench.bias = None
+        bench.outputs.load()
+
+    def advance(self, reading: Reading) -> bool:
+        if self._listening_since == math.inf:
+            voltage = float(abs(reading.voltage).max())
+            if voltage < self._ceiling:
+                self.bench.outputs.listen()
+                self._listening_since = self.seconds
+            elif not self.bench.cell.load_relays:
+                text = f"{voltage:.3g} V would overload the preamplifier; discharge to below {self._ceiling:.3g} V"
+                raise Trip("voltage", text)
+        return self._enough
+
+    def hear(self, samples: Samples) -> None:
+        """Take a block from the noise input."""
+        if self._enough or self.seconds < self._listening_since + self._settle:
+            return
+        wanted = round(self.step.duration * samples.rate) - self._count
+        self._count += samples.data.shape[1]
+        self._enough = samples.data.shape[1] >= wanted
+        self._channels = self._channels or (self._at_cell(samples.channels[0]),)
+        heard = replace(samples.cut(0, wanted), channels=self._channels)
+        self.noise.write(heard, "done" if self._enough else "")
+
+    def _at_cell(self, channel: Channel) -> Channel:
+        if self._amplification is None:
+            return channel
+        gain = self._amplification.gain
+        return replace(
+            channel,
+            scale=channel.scale / gain,
+            offset=channel.offset / gain,
+            limit=min((channel.limit or math.inf) / gain, self._amplification.input_limit),
+            u_offset=channel.u_offset and channel.u_offset / gain,
+        )
+
+    def finish_early(self, record: int) -> None:
+        """End the step, if this is its record: the node has reached the target error."""
+        if record == self.noise.step.record:
+            self.noise.close("done")
+            self._enough = True
+
+    def interrupt(self) -> None:
+        self.noise.close("interrupted")
+        super().interrupt()

@@ -1,0 +1,110 @@
+"""Turns a cell's samples into frames, one record for each execution of a step."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from caprig_bus.messages import Channel, Event, Frame, Gap, Step
+from caprig_daemon.config.rig import CellPlan
+from caprig_daemon.samples import Samples
+from caprig_daemon.sequencer.walk import Progress
+
+Send = Callable[[Frame | Gap | Event], None]
+End = Literal["", "done", "interrupted"]
+_TIME = Channel("time", "s")
+
+
+class Record:
+    def __init__(
+        self, stream: str, step: Step, send: Send, before: tuple[float, float, float] | None
+    ) -> None:
+        self.stream, self.step, self._send = stream, step, send
+        self._before = before
+        self._last: Samples | None = None
+        self._frames = 0
+        self._zero = 0.0
+        self._ended = False
+
+    def write(self, samples: Samples, end: End = "") -> None:
+        if not self._frames:
+            self._begin(samples)
+        data, channels = samples.data, samples.channels
+        if samples.times is not None:
+            data, channels = np.vstack((data, samples.times - self._zero)), (*channels, _TIME)
+        frame = Frame(
+            self.stream,
+            samples.time,
+            samples.first_sample,
+            samples.rate,
+            channels,
+            data,
+            (self.step,),
+            self._frames,
+            end,
+        )
+        self._send(frame)
+        self._last, self._frames, self._ended = samples, self._frames + 1, bool(end)
+
+    def close(self, end: End) -> None:
+        """End the record with an empty frame, unless it has ended or never began."""
+        if self._last is not None and not self._ended:
+            last, count = self._last, self._last.data.shape[1]
+            time = last.time + last.offset(count if last.times is None else count - 1)
+            times = None if last.times is None else last.times[:0]
+            self.write(
+                Samples(last.data[:, :0], last.channels, last.rate, last.first_sample + count, time, times),
+                end,
+            )
+
+    def _begin(self, samples: Samples) -> None:
+        self._zero = 0.0 if samples.times is None else float(samples.times[0])
+        if self._before is not None:
+            voltage, current, time = self._before
+            before = {"voltage": voltage, "current": current, "time": time - self._zero}
+            self.step = replace(self.step, settings={**self.step.settings, "before": before})
+
+
+class Recorder:
+    """Opens one cell's records, and remembers the sample that the next one follows."""
+
+    def __init__(self, plan: CellPlan, progress: Progress, send: Send, numbers: Iterator[int]) -> None:
+        self._name, self._progress, self._send, self._numbers = plan.name, progress, send, numbers
+        cell = plan.table
+        self._ratings = {
+            "rated_voltage": cell.rated_voltage,
+            "capacitance": cell.capacitance,
+            "mass": cell.mass,
+        }
+        #: Voltage, current and time of the latest averaged sample. Under even sampling the time is relative.
+        self.latest: tuple[float, float, float] | None = None
+
+    def remember(self, samples: Samples, voltage: float, current: float) -> None:
+        self.latest = (
+            voltage,
+            current,
+            -1 / samples.rate if samples.times is None else float(samples.times[-1]),
+        )
+
+    def describe(self, kind: str, label: str, settings: Mapping[str, Any], discharge: bool = False) -> Step:
+        progress = self._progress
+        return Step(
+            self._name,
+            next(self._numbers),
+            kind,
+            label,
+            progress.cycle + discharge,
+            progress.run,
+            progress.serial,
+            progress.elapsed,
+            settings={
+                key: value for key, value in {**self._ratings, **settings}.items() if value is not None
+            },
+        )
+
+    def open(
+        self, family: str, kind: str, label: str, settings: Mapping[str, Any], discharge: bool = False
+    ) -> Record:
+        step = self.describe(kind, label, settings, discharge)
+        return Record(f"raw.{family}.{self._name}", step, self._send, self.latest if family == "dc" else None)
