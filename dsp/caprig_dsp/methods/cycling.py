@@ -31,7 +31,7 @@ def analyze_gcd(
     options: DischargeOptions = DEFAULTS,
     instrument: Instrument = UNSPECIFIED,
 ) -> list[Result]:
-    """Measure every discharge of a record. `test_current` stands in for the current column, or overrides it."""
+    """Measure every discharge of a record. `test_current` stands in for the column, or overrides it."""
     if test_current == 0 or (current is None and test_current is None):
         raise CaprigError(
             "The discharge current is unknown; give it with --current, such as --current 300mA."
@@ -44,12 +44,13 @@ def analyze_gcd(
     if stated and test_current:
         block[2] = infer_current(block[0], block[1], test_current)
     else:
-        warnings += _settle_sign(block)
+        warnings += settle_sign(block)
     setup = Setup(rated_voltage, mass, options, instrument, stated)
     results = list(_discharges(block, setup, abs(test_current or 0.0)))
     if not results:
         raise CaprigError(
-            "No constant-current discharge of 8 samples or more was found; check the columns and the kind of analysis."
+            "No constant-current discharge of 8 samples or more was found; "
+            "check the columns and the kind of analysis."
         )
     results = [
         replace(result, data={"discharge": number, **result.data}, warnings=(*warnings, *result.warnings))
@@ -58,7 +59,7 @@ def analyze_gcd(
     return [_fifth(results)] if options.procedure == "five-cycle" else results
 
 
-def _settle_sign(block: Array) -> list[str]:
+def settle_sign(block: Array) -> list[str]:
     """Make charging current positive, whichever convention the instrument has."""
     time, voltage, current = block
     largest = np.abs(despiked(current)).max()

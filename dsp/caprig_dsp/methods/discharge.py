@@ -13,7 +13,7 @@ from caprig_dsp.methods.efficiency import totals
 from caprig_dsp.methods.esr import Intercept, cubic_intercept, esr_of
 from caprig_dsp.methods.lead_in import LeadIn
 from caprig_dsp.methods.trace import Trace, listed
-from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, prefixed
+from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,8 @@ def measure_discharge(
         quantities["capacitance"] = capacitance.quantity
         upper, lower, of = capacitance.window
         conditions.update(upper_voltage=round(upper, 5), lower_voltage=round(lower, 5), window_of=of)
-        basis = "{:g} to {:g} of the ".format(*options.window) if of != "whole discharge" else ""
-        methods.append(f"C from {prefixed(upper, 'V')} to {prefixed(lower, 'V')} ({basis}{of})")
+        basis = "{:g} to {:g} of the ".format(*options.window) if of != "whole discharge" else "the "
+        methods.append(f"C over {basis}{of}")
     try:
         quantities["esr"], intercept = esr_of(curve, cubic, options, instrument)
     except Unavailable as reason:

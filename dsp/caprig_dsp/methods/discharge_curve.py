@@ -64,7 +64,7 @@ class Curve:
         return float(self.trace.voltage[-1])
 
     def window(self, fractions: tuple[float, float]) -> Window:
-        """Place a window on the rated voltage, else on the start voltage, else on the span that was covered."""
+        """Place a window on the rated voltage, else on the start voltage, else on the span covered."""
         upper, lower = fractions
         for of, reference in (("rated voltage", self.rated_voltage), ("start voltage", self.start_voltage)):
             if reference and self.bottom <= lower * reference < upper * reference < self.top:

@@ -53,7 +53,11 @@ def cubic_intercept(curve: Curve) -> Intercept:
         # The published reference values are defined this way. That sample moves the step by under 4 %.
         time, voltage = np.append(0.0, trace.time[:last]), np.append(before.voltage, trace.voltage[:last])
         fit = fit_polynomial(time, voltage, np.append(1.0, trace.count[:last]), 3, curve.voltage_noise)
-    method = f"a cubic down to {prefixed(max(end, curve.bottom), 'V')}"
+    method = f"a cubic down to {_CUBIC_END} of the {'rated' if reference == curve.rated_voltage else 'start'} voltage"
+    if not curve.bottom < end == _CUBIC_END * reference:
+        method = "a cubic over the " + (
+            "whole discharge" if end <= curve.bottom else "first fifth of the fall"
+        )
     return Intercept(fit, excess(later.value - fit.value, chance), float(trace.time[last - 1]), method)
 
 
@@ -64,7 +68,7 @@ def _line_intercept(curve: Curve, fractions: tuple[float, float], cubic: Interce
         raise Unavailable("No ESR: its window holds fewer than three samples. Widen it, or sample faster.")
     fit = _fit(curve, first, last, 1)
     doubt = excess(fit.value - cubic.fit.value, (fit.u**2 + cubic.fit.u**2) ** 0.5)
-    method = f"a line from {prefixed(window.upper, 'V')} to {prefixed(window.lower, 'V')}"
+    method = f"a line over {fractions[0]:g} to {fractions[1]:g} of the {window.of}"
     return Intercept(fit, doubt, float(curve.trace.time[last]), method)
 
 
@@ -73,7 +77,7 @@ def _delayed(curve: Curve, delay: float) -> Intercept:
     if not trace.time[0] <= delay * 1.001 or delay > trace.time[-1]:
         raise Unavailable(
             f"No ESR: the delay of {prefixed(delay, 's')} lies outside the samples, which run from "
-            f"{prefixed(trace.time[0], 's')} to {prefixed(trace.time[-1], 's')} after the step. Choose another."
+            f"{prefixed(trace.time[0], 's')} to {prefixed(trace.time[-1], 's')}. Choose another."
         )
     fit = fit_near(trace.time, trace.voltage, trace.count, delay, delay / 4, curve.voltage_noise)
     return Intercept(fit, 0.0, 0.0, f"the drop after {prefixed(delay, 's')}")

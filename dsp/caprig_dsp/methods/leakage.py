@@ -33,7 +33,7 @@ def _means(part: Trace) -> tuple[Fit, Fit]:
 
 
 def measure_leakage(trace: Trace, instrument: Instrument) -> Result:
-    """Average the last fifth of a hold, and compare it with the middle fifth to see whether it has settled."""
+    """Average the last fifth of a hold. The middle fifth shows whether it has settled."""
     if not len(trace):
         raise CaprigError("The hold has no samples; make it longer.")
     end = _part(trace, 0.8, 1)

@@ -23,7 +23,7 @@ _NO_DECAY = "No time constant: the record shows no decay that levels off. Record
 
 
 class _Decay(NamedTuple):
-    """An exponential. Each pair is the scatter of that figure, and its answer to one unit in every reading."""
+    """An exponential. Each pair is that figure's scatter, and its answer to unit error in each reading."""
 
     time_constant: float
     final: float

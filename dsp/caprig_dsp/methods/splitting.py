@@ -96,8 +96,8 @@ def _driven(time: Array, falling: Array, flattening: float) -> tuple[int, int, f
 def infer_current(time: ArrayLike, voltage: ArrayLike, test_current: float) -> Array:
     """Reconstruct the current of a constant-current test from its voltage.
 
-    It is zero in rests and holds, and in the tail where the load can no longer draw it. A charge is taken to be
-    at the same current, unless its pace differs from that of the next discharge by more than half.
+    It is zero in rests and holds, and in the tail where the load can no longer draw it. A charge is taken
+    to be at the same current, unless its pace differs from that of the next discharge by more than half.
     """
     time, voltage = np.asarray(time, dtype=np.float64), np.asarray(voltage, dtype=np.float64)
     current = np.zeros(len(voltage))

@@ -66,7 +66,7 @@ class Trace:
 
 
 class TraceBuilder:
-    """Averages samples more widely as the record grows: 8,000 points for 10 million, 11,000 for 1,000 million.
+    """Averages samples more widely as the record grows: 10 million become 7,800 points.
 
     A sample's position alone decides which point it joins, so the cutting of the stream does not matter.
     """

@@ -47,7 +47,7 @@ class DischargeNode(RecordNode):
 
     @staticmethod
     def _worth_keeping(lead_in: LeadIn) -> bool:
-        """Keep a recent charge or a short rest. Replaying days of floating after a restart would gain nothing."""
+        """Keep a recent charge or a short rest. Replaying days of floating would gain nothing."""
         last = lead_in.last()
         return last is not None and (last[0] <= LONGEST_WAIT or lead_in.intake() is not None)
 

@@ -1,0 +1,1 @@
+"""Verdicts on ageing: each indicator of a cell against its own baseline."""

@@ -1,0 +1,133 @@
+"""Puts findings on single indicators into words, and together into a health result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from caprig_bus.messages import Quantity, Result
+from caprig_dsp.methods.health.limits import VERDICTS
+from caprig_dsp.methods.health.readings import Change, Reading, Subject, beyond
+from caprig_dsp.methods.uncertainty import prefixed, quantity
+
+#: By indicator: its name in a sentence, and the quantity that reports its change.
+_NAMES = {
+    "capacitance": ("Capacitance", "capacitance_retention"),
+    "esr": ("ESR", "esr_ratio"),
+    "noise": ("Noise power", "noise_ratio"),
+    "rise": ("Temperature rise", "rise_ratio"),
+    "hotspot": ("The hot spot", "hotspot_shift"),
+    "holding_resistance": ("Holding resistance", "holding_resistance_ratio"),
+    "time_constant": ("Self-discharge time constant", "time_constant_ratio"),
+}
+_LABELS = {"current": "A", "scan_rate": "V/s", "bias": "V", "voltage": "V"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Where one indicator stands."""
+
+    subject: Subject
+    baseline: Reading
+    latest: Reading
+    change: Change
+    thresholds: dict[str, float]
+    verdict: str
+    count: int
+    remark: str = ""
+
+    @property
+    def severity(self) -> tuple[int, float]:
+        """Order by verdict, and then by the share of the way to the first threshold."""
+        neutral = 0.0 if self.subject.name == "hotspot" else 1.0
+        first = next(iter(self.thresholds.values()), None)
+        return VERDICTS.index(self.verdict), (self.change.value - neutral) / (
+            first - neutral
+        ) if first else 0.0
+
+    @property
+    def label(self) -> str:
+        conditions = self.subject.conditions
+        parts = [
+            prefixed(value, unit)
+            for key, unit in _LABELS.items()
+            if isinstance(value := conditions.get(key), int | float)
+        ]
+        return ", ".join(
+            [self.subject.kind, *parts, *([str(conditions["step"])] if "step" in conditions else [])]
+        )
+
+    def sentence(self) -> str:
+        name, value, u = self.subject.name, self.change.value, self.change.u
+        if name == "hotspot":
+            text = f"is {value:.1f} ± {u:.1f} px from where it was"
+        else:
+            values = " to ".join(self._written(reading.value) for reading in (self.baseline, self.latest))
+            moved = (
+                f"{100 * (value - 1):+.1f} ± {100 * u:.1f} %" if value < 3 else f"{value:.1f} ± {u:.1f} times"
+            )
+            text = f"went from {values} ({moved})"
+        return f"{_NAMES[name][0]} ({self.label}) {text}: {self._standing()}{self.remark}."
+
+    def _written(self, value: float) -> str:
+        unit = self.subject.unit
+        return f"{value:.3g} V²" if unit == "V^2" else prefixed(value, unit.replace("ohm", "Ω"))
+
+    def _standing(self) -> str:
+        if not self.thresholds:
+            return "it has no limit, so it is not judged"
+        name, passed = self.subject.name, None
+        for verdict, threshold in self.thresholds.items():
+            if beyond(name, self.change.value, threshold) >= 0:
+                passed = verdict
+        if passed and VERDICTS.index(passed) > VERDICTS.index(self.verdict):
+            return f"past {self._limit(passed)}, but not beyond doubt"
+        if self.verdict == "healthy":
+            return f"within {self._limit(next(iter(self.thresholds)))}"
+        return f"{'past' if passed == self.verdict else 'it has passed'} {self._limit(self.verdict)}"
+
+    def _limit(self, verdict: str) -> str:
+        threshold = self.thresholds[verdict]
+        size = f"{threshold:g} times" if threshold >= 3 else f"{100 * (threshold - 1):+.3g} %"
+        size = f"{threshold:g} px" if self.subject.name == "hotspot" else size
+        return f"the {verdict.replace('_', '-')} limit of {size}"
+
+    def entry(self) -> dict[str, Any]:
+        subject, placed = self.subject, self.subject.name == "hotspot"
+        scale = 1.0 if placed else self.baseline.value
+        last = self.thresholds.get("end_of_life")
+        first = next(iter(self.thresholds.values()), None)
+        return {
+            "name": subject.name,
+            "kind": subject.kind,
+            "quantity": "hotspot_shift" if placed else subject.quantity,
+            "unit": subject.unit,
+            "label": self.label,
+            "conditions": dict(subject.conditions),
+            "baseline": 0.0 if placed else self.baseline.value,
+            "latest": self.change.value if placed else self.latest.value,
+            "ratio": None if placed else self.change.value,
+            "u_ratio": None if placed else self.change.u,
+            "limit": last and last * scale,
+            "warning_limit": first and first * scale,
+            "verdict": self.verdict,
+            "count": self.count,
+        }
+
+
+def health_result(findings: Sequence[Finding], method: str) -> Result:
+    """Give the worst finding's verdict. Each quantity is that of its indicator's worst finding."""
+    ranked = sorted(findings, key=lambda finding: finding.severity, reverse=True)
+    quantities: dict[str, Quantity] = {}
+    for name, (_, reported) in _NAMES.items():
+        if finding := next((finding for finding in ranked if finding.subject.name == name), None):
+            value, random, systematic = finding.change
+            terms = {"scatter": random, "uncancelled_systematic_terms": systematic}
+            quantities[reported] = quantity(value, "px" if name == "hotspot" else "", terms)
+    data = {
+        "evidence": [finding.sentence() for finding in ranked],
+        "indicators": [finding.entry() for finding in ranked],
+        "forecast": None,
+        "forecast_withheld": "",
+    }
+    judged = any(finding.thresholds for finding in ranked)
+    return Result("health", method, quantities, data, verdict=ranked[0].verdict if judged else "")

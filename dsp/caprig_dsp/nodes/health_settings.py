@@ -1,0 +1,35 @@
+"""The `[analysis.health]` table."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.settings import Ratio, Seconds, Settings
+from caprig_dsp.methods.health.limits import DEFAULT_LIMITS, Limits
+
+
+class HealthSettings(Settings):
+    """The fields of `Limits`, as a rig file writes them."""
+
+    capacitance_loss: Ratio = DEFAULT_LIMITS.capacitance_loss
+    esr_rise: Ratio = DEFAULT_LIMITS.esr_rise
+    drift: Ratio = DEFAULT_LIMITS.drift
+    noise_factor: Ratio = DEFAULT_LIMITS.noise_factor
+    rise_factor: Ratio = DEFAULT_LIMITS.rise_factor
+    hotspot_shift: float = DEFAULT_LIMITS.hotspot_shift
+    formation_cycles: int = DEFAULT_LIMITS.formation_cycles
+    formation_time: Seconds = DEFAULT_LIMITS.formation_time
+    formation_allowance: Ratio = DEFAULT_LIMITS.formation_allowance
+    confirmations: int = DEFAULT_LIMITS.confirmations
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        try:
+            self.limits()
+        except CaprigError as error:
+            raise ValueError(str(error)) from None
+        return self
+
+    def limits(self) -> Limits:
+        return Limits(**self.model_dump())
