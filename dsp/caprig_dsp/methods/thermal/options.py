@@ -14,6 +14,8 @@ Pixels = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 STAGES = ("baseline", "heating", "cooling")
+#: Kelvin. An uncooled camera reads a temperature, unlike a rise, to about +-2 K.
+U_CAMERA = 2 / math.sqrt(3)
 #: A reference field is thinned to about this many pixels, which leaves a twentieth of one pixel's noise.
 _REFERENCE_PIXELS = 400
 

@@ -11,7 +11,7 @@ from caprig_bus.messages import Quantity, Result
 from caprig_dsp.methods.thermal.bad_pixels import faulty_in_time, fill, isolated
 from caprig_dsp.methods.thermal.hotspot import Hotspot, locate
 from caprig_dsp.methods.thermal.maps import as_map, map_step
-from caprig_dsp.methods.thermal.options import STAGES, Floats, ThermalOptions, View, region_text
+from caprig_dsp.methods.thermal.options import STAGES, U_CAMERA, Floats, ThermalOptions, View, region_text
 from caprig_dsp.methods.thermal.rise import Peaks, Rise, current_levels, mean_rise, rms_current, scatter
 from caprig_dsp.methods.thermal.stage import Stage
 from caprig_dsp.methods.uncertainty import Accuracy, budget_warnings, quantity
@@ -98,6 +98,8 @@ class Summary:
     def _baseline_temperature(self) -> Quantity:
         value = float(self._cold[self._good].mean())
         terms = {"noise": self._noise.region / math.sqrt(self._baseline.frames)}
+        if self._options.sensor == "camera" and self._accuracy.offset is None:
+            terms["assumed_camera_offset"] = U_CAMERA
         return quantity(value, "degC", terms | self._accuracy.terms(self._options.sensor, 1, value))
 
     def _hotspot(self) -> tuple[dict[str, Quantity], dict[str, list[float]]]:

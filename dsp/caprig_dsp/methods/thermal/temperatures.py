@@ -9,9 +9,9 @@ from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_dsp.kernels.pixels import PixelStats
 from caprig_dsp.methods.thermal.maps import as_map, map_step
-from caprig_dsp.methods.thermal.options import Pixels, ThermalOptions, View, region_text
+from caprig_dsp.methods.thermal.options import U_CAMERA, Pixels, ThermalOptions, View, region_text
 from caprig_dsp.methods.thermal.radiance import correct_emissivity, reference_level, to_celsius
-from caprig_dsp.methods.uncertainty import SCATTER_ONLY, quantity
+from caprig_dsp.methods.uncertainty import quantity
 
 
 def analyze_temperatures(images: Iterable[Pixels], options: ThermalOptions) -> Result:
@@ -43,9 +43,14 @@ def analyze_temperatures(images: Iterable[Pixels], options: ThermalOptions) -> R
     noise = float(np.median(bends)) / 0.6745 / math.sqrt(6) if len(bends) else 0.0
     values = mean[good]
     quantities = {
-        "min_temperature": quantity(values.min(), "degC", {"noise": noise}),
-        "mean_temperature": quantity(values.mean(), "degC", {"noise": noise / math.sqrt(len(values))}),
-        "max_temperature": quantity(values.max(), "degC", {"noise": noise}),
+        f"{name}_temperature": quantity(
+            value, "degC", {"noise": noise / math.sqrt(pixels), "assumed_camera_offset": U_CAMERA}
+        )
+        for name, value, pixels in (
+            ("min", values.min(), 1),
+            ("mean", values.mean(), len(values)),
+            ("max", values.max(), 1),
+        )
     }
     step = map_step(view.shape, options.map_size)
     data = {"maps": {"temperature": as_map(mean, good, step)}, "map_step": step, "region": list(view.region)}
@@ -53,7 +58,7 @@ def analyze_temperatures(images: Iterable[Pixels], options: ThermalOptions) -> R
         why = f"give the frames in each stage with --stages (there are {stats.count} in all)"
     else:
         why = "it takes a sequence of frames, and --stages"
-    warnings = (f"No rise can be given: {why}. The extremes are of single pixels, good or bad.", SCATTER_ONLY)
+    warnings = (f"No rise can be given: {why}. The extremes are of single pixels, good or bad.",)
     conditions = {"sensor": options.sensor, "region": region_text(view.region)}
     return Result(
         "thermal", "temperatures of the mean frame", quantities, data, warnings, conditions=conditions
