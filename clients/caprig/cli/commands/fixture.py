@@ -1,0 +1,70 @@
+"""`caprig fixture`."""
+
+import json
+import math
+import sys
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import typer
+
+
+def fixture(
+    standard: Annotated[
+        Literal["short", "resistor"], typer.Argument(help="What stood in the cells' places.")
+    ],
+    rig: Annotated[str, typer.Option(help="A data directory or tcp://host:port.")],
+    cell: Annotated[str | None, typer.Option(help="Only this position.")] = None,
+    resistance: Annotated[
+        str | None, typer.Option(help="The resistor's true value, such as 100mohm.")
+    ] = None,
+    tolerance: Annotated[str | None, typer.Option(help="The resistor's tolerance, such as 0.1%.")] = None,
+) -> None:
+    """Print each position's latest spectrum as a fixture correction, to be added to the rig file."""
+    from caprig.client import connect
+    from caprig.printing import plain
+    from caprig_bus.errors import CaprigError
+    from caprig_dsp.nodes.impedance_settings import Resistor, Standard
+
+    known = {name: text for name, text in (("resistance", resistance), ("tolerance", tolerance)) if text}
+    if len(known) != (2 if standard == "resistor" else 0):
+        raise CaprigError("a resistor needs both --resistance and --tolerance, and a short takes neither")
+    with connect(rig) as client:
+        results = client.latest("eis", cell)
+    tables = {result.cell: table | known for result in results if (table := _resistive(result.data))}
+    if not tables:
+        raise CaprigError(
+            f"no latest spectrum in {rig} is that of a {standard}; put one in and run the multisine"
+        )
+    for table in tables.values():
+        (Resistor if known else Standard).from_table(table)
+    for name, table in tables.items():
+        print(f"\n[analysis.impedance.fixtures.{json.dumps(name, ensure_ascii=False)}.{standard}]")
+        for key, value in table.items():
+            print(f"{key} = {json.dumps(value, ensure_ascii=False)}")
+    if others := [result.cell for result in results if result.cell not in tables]:
+        print(
+            plain(f"caprig: left out, as no {standard} was measured there: {', '.join(others)}"),
+            file=sys.stderr,
+        )
+
+
+def _resistive(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a spectrum as it was before any correction, unless it is faulty or a cell's."""
+    if "fault" in data or not data.get("frequency"):
+        return {}
+    table = {
+        key: data.get(f"raw_{key}", data[key])
+        for key in ("frequency", "z_real", "z_imag", "u_z")
+        if key in data
+    }
+    _, real, imag, u = min(
+        zip(*list(table.values())[:3], table.get("u_z", [0] * len(data["frequency"])), strict=True)
+    )
+    if abs(imag) > 0.1 * math.hypot(real, imag) + 3 * u:
+        return {}
+    return {key: [float(f"{value:.7g}") for value in column] for key, column in table.items()}
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(fixture)

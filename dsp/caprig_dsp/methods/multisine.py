@@ -1,0 +1,215 @@
+"""Turns a record of a multisine or a stepped sine into a spectrum as it arrives, in constant memory."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Channel, Quantity
+from caprig_dsp.kernels.lockin import LockIn
+from caprig_dsp.methods.spectrum_inputs import Spectrum
+from caprig_dsp.methods.tones import Tones, layout_of, measure_tones
+from caprig_dsp.methods.uncertainty import quantity, range_advice
+
+#: A phasor counts as present at this many times its noise.
+_RESOLVED = 6
+#: Less than this share of the set amplitude is no current at all.
+_NO_CURRENT = 0.05
+#: A source has begun to act within so many seconds.
+_SOURCE_DELAY = 0.2
+_HIGH_DISTORTION = 0.01
+_FAULTS = {
+    "no_current": "No current flowed, so there are no figures: check the cell's contacts and the source.",
+    "no_response": "Current flowed but the voltage did not follow, so there are no figures: check the sense leads.",
+    "clipped": "The {} clipped, so there are no figures: use a wider range or a smaller amplitude.",
+}
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Samples of a record that hold whole periods of some tones."""
+
+    start: int
+    samples: int
+    frequencies: Sequence[float]
+
+    def bins(self, rate: float) -> tuple[int, ...]:
+        periods = [hertz * self.samples / rate for hertz in self.frequencies]
+        if not periods or any(not count > 0.5 or abs(count - round(count)) > 1e-3 for count in periods):
+            raise CaprigError(
+                f"{self.samples} samples at {rate:g} Hz do not hold whole periods of the tones."
+            )
+        return tuple(sorted({round(count) for count in periods}))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a record gave. After a fault, a spectrum that is left is fit to look at but not to analyse."""
+
+    spectrum: Spectrum | None
+    fault: str = ""
+    warnings: tuple[str, ...] = ()
+    distortion: Quantity | None = None
+    #: The mean, in volts.
+    voltage: float | None = None
+
+
+@dataclass
+class _Extent:
+    """The least and the most that one channel has read, as stored."""
+
+    channel: Channel
+    least: float = math.inf
+    most: float = -math.inf
+    #: Whether an integer sample was at the end of its type.
+    saturated: bool = False
+
+    def take(self, samples: NDArray[Any]) -> None:
+        if samples.size:
+            self.least, self.most = (
+                min(self.least, float(samples.min())),
+                max(self.most, float(samples.max())),
+            )
+            if samples.dtype.kind == "i":
+                self.saturated = max(-self.least, self.most) >= 2 ** (8 * samples.itemsize - 1) - 1
+
+    @property
+    def peak(self) -> float:
+        ends = (self.least, self.most) if self.least <= self.most else ()
+        return max((abs(end * self.channel.scale + self.channel.offset) for end in ends), default=0.0)
+
+    @property
+    def clipped(self) -> bool:
+        return self.saturated or self.peak >= 0.9999 * (self.channel.limit or math.inf)
+
+
+class SineRecord:
+    """Demodulates each segment of one record. Blocks are [voltage, current], as stored."""
+
+    def __init__(
+        self, rate: float, segments: Sequence[Segment], voltage: Channel, current: Channel, amplitude: float
+    ) -> None:
+        self._rate, self._channels, self._amplitude = rate, (voltage, current), abs(amplitude)
+        ordered = sorted(segments, key=lambda segment: segment.start)
+        if any(one.start + one.samples > other.start for one, other in pairwise(ordered)):
+            raise CaprigError("The record's segments overlap, so it gives no spectrum.")
+        self._waiting = [(segment, layout_of(segment.bins(rate), segment.samples)) for segment in ordered]
+        self._lockin: LockIn | None = None
+        self._position = 0
+        self._done: list[tuple[NDArray[np.float64], Tones, float]] = []
+        self._measured = _Extent(voltage), _Extent(current)
+        self._settling = _Extent(voltage), _Extent(current)
+
+    @property
+    def missing_segments(self) -> int:
+        return len(self._waiting)
+
+    def feed(self, block: NDArray[Any]) -> None:
+        first, self._position = self._position, self._position + block.shape[1]
+        if not self._done and self._lockin is None:
+            for extent, samples in zip(self._settling, block, strict=True):
+                extent.take(samples)
+        while self._waiting and self._waiting[0][0].start < self._position:
+            segment, layout = self._waiting[0]
+            if self._lockin is None:
+                self._lockin = LockIn(self._rate, layout.bins * (self._rate / segment.samples), 2)
+            inside = block[:, max(segment.start - first, 0) : max(segment.start + segment.samples - first, 0)]
+            self._lockin.feed(inside)
+            for extent, samples in zip(self._measured, inside, strict=True):
+                extent.take(samples)
+            if self._position < segment.start + segment.samples:
+                break
+            self._close(self._lockin)
+
+    def _close(self, lockin: LockIn) -> None:
+        (segment, layout), self._lockin = self._waiting.pop(0), None
+        voltage, current = self._channels
+        volts, amperes = lockin.phasors()
+        tones = measure_tones(layout, volts * voltage.scale, amperes * current.scale)
+        mean = float(lockin.mean[0]) * voltage.scale + voltage.offset
+        self._done.append((layout.bins[layout.tones] * self._rate / segment.samples, tones, mean))
+
+    def _cut_short(self) -> Reading:
+        """An open cell may trip a limit before any segment ends. Its record should still say why."""
+        waited = self._settling[0].clipped or self._position > _SOURCE_DELAY * self._rate
+        if waited and max(self._settling[1].peak, self._measured[1].peak) < _NO_CURRENT * self._amplitude:
+            return Reading(None, "no_current", (_FAULTS["no_current"],))
+        return Reading(None)
+
+    def reading(self) -> Reading:
+        """Return what the segments finished so far give."""
+        if not self._done:
+            return self._cut_short()
+        frequencies, segments, means = zip(*self._done, strict=True)
+        spectrum, voltage = self._join(np.concatenate(frequencies), segments), sum(means) / len(means)
+        amperes = np.concatenate([tones.current for tones in segments])
+        driven = amperes > _RESOLVED * np.concatenate([tones.current_noise for tones in segments])
+        # The tones' amplitudes add up to the waveform's peak or more.
+        delivered = max(float(tones.current.sum()) for tones in segments)
+        if not driven.any() or delivered < _NO_CURRENT * self._amplitude:
+            return Reading(None, "no_current", (_FAULTS["no_current"],), voltage=voltage)
+        answering = np.abs(spectrum.impedance) > _RESOLVED * np.concatenate(
+            [tones.noise for tones in segments]
+        )
+        # What a stuck channel leaves in the bins is rounding, which may look like a clean tone.
+        stuck = self._measured[0].least == self._measured[0].most
+        if stuck or 2 * np.sum(answering & spectrum.usable & driven) < driven.sum():
+            return Reading(None, "no_response", (_FAULTS["no_response"],), voltage=voltage)
+        if clipped := [extent.channel.name for extent in self._measured if extent.clipped]:
+            warning = _FAULTS["clipped"].format(" and the ".join(clipped))
+            return Reading(spectrum.take(driven), "clipped", (warning,), voltage=voltage)
+
+        warnings = []
+        if not driven.all():
+            silent = ", ".join(f"{hertz:.4g}" for hertz in spectrum.frequency[~driven])
+            warnings.append(
+                f"No current flowed at {silent} Hz, which is left out: check the source's bandwidth."
+            )
+        if delivered < self._amplitude / 2:
+            warnings.append(
+                f"Only {delivered:.3g} A of {self._amplitude:.3g} A flowed: check the contacts and source."
+            )
+        distortion = _distortion(segments, float(np.linalg.norm((spectrum.impedance * amperes)[driven])))
+        if distortion and distortion.value - 2 * distortion.u > _HIGH_DISTORTION:
+            warnings.append(
+                f"Distortion is {distortion.value:.1%}, so the cell is not linear: lower the amplitude."
+            )
+        return Reading(spectrum.take(driven), "", tuple(warnings), distortion, voltage)
+
+    def _join(self, frequency: NDArray[np.float64], segments: Sequence[Tones]) -> Spectrum:
+        voltage, current = self._channels
+        # A channel that is converted late sees every tone ahead in phase.
+        deskew = np.exp(-2j * np.pi * frequency * (voltage.skew - current.skew))
+        drift, row = np.zeros((len(frequency), 2 * len(frequency)), complex), 0
+        for tones in segments:
+            end = row + len(tones.drift)
+            drift[row:end, 2 * row : 2 * end], row = tones.drift, end
+        smaller = [
+            range_advice(name, extent.peak, extent.channel.limit)
+            for name, extent in zip(("voltage", "current"), self._measured, strict=True)
+            if 0 < 6 * extent.peak < (extent.channel.limit or 0)
+        ]
+        return Spectrum(
+            frequency,
+            np.concatenate([tones.impedance for tones in segments]) * deskew,
+            np.concatenate([tones.noise for tones in segments]),
+            {"drift": drift * deskew[:, None]},
+            np.concatenate([tones.current for tones in segments]),
+            "raise the amplitude" + "".join(f", or {advice}" for advice in smaller),
+        )
+
+
+def _distortion(segments: Sequence[Tones], volts: float) -> Quantity | None:
+    """Return the second and third harmonics' share of the response, or None where none could be seen."""
+    spread = math.sqrt(sum(tones.harmonics_variance for tones in segments))
+    if not spread:
+        return None
+    power = max(sum(tones.harmonics for tones in segments), 0.0)
+    # Near zero a root is far from linear, so u is half the step to the farther end of the power's interval.
+    ends = [math.sqrt(max(power + side * spread, 0)) - math.sqrt(power) for side in (-2, 2)]
+    return quantity(math.sqrt(power) / volts, "", {"noise": max(map(abs, ends)) / 2 / volts})

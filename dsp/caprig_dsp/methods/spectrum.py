@@ -1,0 +1,198 @@
+"""The analysis of an impedance spectrum, the same for a live record and for a file."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Quantity, Result
+from caprig_dsp.methods.fixture import Fixture
+from caprig_dsp.methods.kramers_kronig import check_consistency
+from caprig_dsp.methods.pore_figures import pore_curves, pore_figures
+from caprig_dsp.methods.spectrum_budget import Errors, independent_budgets
+from caprig_dsp.methods.spectrum_doubts import fit_warnings, not_a_capacitor, reading_warnings, wrong_sign
+from caprig_dsp.methods.spectrum_fit import Fitted, fit_spectrum, student, weighting
+from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
+from caprig_dsp.methods.spectrum_readings import KNEE, capacitances, crossings
+from caprig_dsp.methods.uncertainty import SCATTER_ONLY, UNSPECIFIED, Instrument, budget_warnings, quantity
+
+__all__ = ["Spectrum", "SpectrumOptions", "analyze_spectrum", "spectrum_data"]
+
+#: The default step, in amperes per farad: a manufacturer's test current.
+_STEP_CURRENT = 0.01
+_DEFAULTS = SpectrumOptions()
+_OFFSETS_ONLY = "Offsets cancel in an impedance and no gain accuracy was given, so u covers scatter alone."
+
+
+@dataclass
+class _Findings:
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def spectrum_data(spectrum: Spectrum) -> dict[str, Any]:
+    """Return the points as a result holds them."""
+    columns = {"frequency": spectrum.frequency, "z_real": spectrum.impedance.real}
+    columns |= {"z_imag": spectrum.impedance.imag} | ({} if (u := spectrum.u) is None else {"u_z": u})
+    return {name: column.tolist() for name, column in columns.items()}
+
+
+def analyze_spectrum(
+    spectrum: Spectrum,
+    options: SpectrumOptions = _DEFAULTS,
+    instrument: Instrument = UNSPECIFIED,
+    fixture: Fixture | None = None,
+) -> Result:
+    """Give every figure that the spectrum supports, each with its budget, and a warning for each that it does not."""
+    found = _Findings()
+    given = len(spectrum.frequency)
+    spectrum = spectrum.take(spectrum.usable)
+    if not spectrum.frequency.size:
+        raise CaprigError(
+            "No point has a positive frequency and a finite, non-zero impedance: check the columns."
+        )
+    if lost := given - len(spectrum.frequency):
+        found.warnings.append(
+            f"{lost} of {given} points have no usable frequency or impedance and are left out."
+        )
+
+    conditions: dict[str, float | str] = {
+        "model": "pore+arc" if options.arc else "pore",
+        "weights": options.weights,
+    }
+    if fixture and fixture.standards:
+        found.data |= {
+            "raw_z_real": spectrum.impedance.real.tolist(),
+            "raw_z_imag": spectrum.impedance.imag.tolist(),
+        }
+        spectrum, conditions["fixture"] = fixture.correct(spectrum), fixture.standards
+    found.data |= spectrum_data(spectrum)
+
+    window = _window(spectrum, options)
+    method = f"{conditions['model']} model, {options.weights} weights"
+    if window.frequency.size:
+        low, high = (float(f"{hertz:.3g}") for hertz in window.frequency[[0, -1]])
+        conditions |= {"min_frequency": low, "max_frequency": high}
+        method += f", {low:g} to {high:g} Hz"
+        _find(found, window, options, instrument, calibrated=bool(fixture and fixture.resistor))
+    else:
+        found.warnings.append(
+            "No point is left to analyse: widen the frequency window, or check the fixture."
+        )
+    return Result("eis", method, found.quantities, found.data, tuple(found.warnings), conditions=conditions)
+
+
+def _window(spectrum: Spectrum, options: SpectrumOptions) -> Spectrum:
+    """Return the points to analyse, with their frequencies rising."""
+    frequency = spectrum.frequency
+    # Instruments write 100 Hz as 100.0001.
+    low, high = (options.min_frequency or 0) * (1 - 1e-5), (options.max_frequency or math.inf) * (1 + 1e-5)
+    inside = np.flatnonzero((frequency >= low) & (frequency <= high) & spectrum.usable)
+    return spectrum.take(inside[np.argsort(frequency[inside], kind="stable")])
+
+
+def _residual(value: float, freedom: int) -> Quantity:
+    return quantity(value, "", {"scatter": value / math.sqrt(2 * freedom)})
+
+
+def _errors(
+    found: _Findings, spectrum: Spectrum, fitted: Fitted | None, options: SpectrumOptions
+) -> Errors | None:
+    """Note the residuals. Where noise was not measured, take it from the closer of the two fits."""
+    scale, scatters = weighting(spectrum, options), []
+    if fitted:
+        found.quantities["fit_residual"] = _residual(fitted.model.residual, fitted.freedom)
+        scatters.append((fitted.scatter, fitted.freedom))
+    if check := check_consistency(spectrum, scale):
+        found.quantities["kramers_kronig_residual"] = _residual(check.residual, check.freedom)
+        scatters.append((check.scatter, check.freedom))
+    elif spectrum.noise is None:
+        found.warnings.append(
+            "There is no Kramers-Kronig check: it needs about four points to a decade, and six in all."
+        )
+    noise = spectrum.noise
+    if noise is None:
+        if not scatters:
+            return None
+        noise = scale * min(scatter * student(freedom) for scatter, freedom in scatters)
+    return Errors(spectrum, noise, fitted.misfit(noise) if fitted else 0 * noise)
+
+
+def _with_gains(errors: Errors, instrument: Instrument) -> Errors:
+    spectrum, gains = (
+        errors.spectrum,
+        {"voltage_gain": instrument.voltage.gain, "current_gain": instrument.current.gain},
+    )
+    shared = {name: gain * spectrum.impedance[:, None] for name, gain in gains.items() if gain is not None}
+    return replace(errors, spectrum=replace(spectrum, shared={**spectrum.shared, **shared}))
+
+
+def _find(
+    found: _Findings, spectrum: Spectrum, options: SpectrumOptions, instrument: Instrument, calibrated: bool
+) -> None:
+    if warning := wrong_sign(spectrum):
+        found.warnings.append(warning)
+        return
+    needed = 5 if options.arc else 3
+    fitted = fit_spectrum(spectrum, options) if len(set(spectrum.frequency.tolist())) >= needed else None
+    if fitted is None:
+        found.warnings.append(f"The model needs {needed} frequencies or more, so it is not fitted.")
+    if (errors := _errors(found, spectrum, fitted, options)) is None:
+        return
+    if not calibrated:
+        errors = _with_gains(errors, instrument)
+    figures = _figures(found, errors, fitted, options)
+    found.quantities = figures | found.quantities
+    if instrument.independent:
+        budgets = independent_budgets(spectrum, options, instrument)
+        found.quantities |= {name: budget for name, budget in budgets.items() if name in figures}
+        found.warnings.append(
+            "u of the differential capacitance and of the zero-phase and dynamic resistance takes every "
+            "reading's error as independent, so offsets do not cancel."
+        )
+    elif figures and not any(source.endswith("_gain") for source in errors.spectrum.shared):
+        offsets = instrument.voltage.given or instrument.current.given
+        found.warnings.append(_OFFSETS_ONLY if offsets else SCATTER_ONLY)
+    # A loose parameter has a warning of its own, and an ideal cell is predicted to lose nothing.
+    apart = {*(fitted.model.values if fitted else ()), "high_frequency_esr", "predicted_self_discharge"}
+    others = {name: found.quantities[name] for name in figures if name not in apart}
+    found.warnings += [text for text in budget_warnings(others, ()) if text != SCATTER_ONLY]
+
+
+def _figures(
+    found: _Findings, errors: Errors, fitted: Fitted | None, options: SpectrumOptions
+) -> dict[str, Quantity]:
+    spectrum = errors.spectrum
+    u_coefficient = (
+        float(np.linalg.norm(fitted.gradients[3] * np.hypot(errors.noise, errors.misfit))) if fitted else 0
+    )
+    if reason := not_a_capacitor(spectrum, fitted, u_coefficient):
+        found.warnings.append(
+            f"This does not look like a supercapacitor ({reason}), so the model's figures and the capacitance are "
+            "left out. If it is one, measure to a lower frequency or narrow the window."
+        )
+        fitted = None
+    estimates = {} if reason else capacitances(spectrum, fitted)
+    if estimates and np.angle(spectrum.impedance[0]) > KNEE:
+        found.warnings.append(
+            "The lowest frequency is above the knee, so the capacitance there may fall short."
+        )
+    estimates |= crossings(spectrum, fitted, not reason)
+    if fitted:
+        measured = estimates["capacitance"].value if "capacitance" in estimates else 1.0
+        current = abs(options.current or _STEP_CURRENT * (options.capacitance or float(f"{measured:.1g}")))
+        estimates = pore_figures(fitted, current, options.step_duration) | estimates
+        parameters = {name: estimates[name] for name in fitted.model.values}
+        found.data |= pore_curves(fitted, current, options.step_duration)
+        found.data["covariance"] = {
+            "names": list(parameters),
+            "matrix": errors.covariance(parameters).tolist(),
+        }
+    figures = errors.budgets(estimates)
+    if fitted:
+        found.warnings += fit_warnings(fitted, figures, options)
+    found.warnings += reading_warnings(figures | found.quantities, not reason)
+    return figures

@@ -1,0 +1,74 @@
+"""Decides whether a spectrum is a capacitor's, and says what is missing from its figures or doubtful in them."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from caprig_bus.messages import Quantity
+from caprig_dsp.methods.spectrum_fit import POOR_FIT, Fitted
+from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
+from caprig_dsp.methods.spectrum_readings import KNEE
+
+#: Real cells with a large arc leave up to 23 %, and aged ones reach d = 0.86. Diffusion has d = 0.5.
+_HOPELESS_FIT, _LEAST_EXPONENT = 0.35, 0.65
+_INCONSISTENT = 0.01
+
+
+def wrong_sign(spectrum: Spectrum) -> str:
+    """Say so if the spectrum, whose frequencies rise, cannot be a passive cell's as it stands."""
+    impedance = spectrum.impedance
+    if np.mean(impedance.real < 0) > 0.5:
+        return "Z' is negative, so no figures are given: swap the voltage leads, or check the file's columns."
+    # In a passive cell the phase has the sign of the modulus's slope (Bode's relation).
+    slope, phase = np.diff(np.log(np.abs(impedance))), np.angle(impedance[1:] + impedance[:-1])
+    if slope @ phase < min(-0.02, -0.5 * np.abs(slope) @ np.abs(phase)):
+        return (
+            "The sign of Z'' looks flipped: it is positive where the modulus falls with frequency, so no figures "
+            "are given. If the column holds -Z'', name it so."
+        )
+    return ""
+
+
+def not_a_capacitor(spectrum: Spectrum, fitted: Fitted | None, u_coefficient: float) -> str:
+    """Give the reason, if there is one, why the pore model and a capacitance would mislead."""
+    phase = float(np.angle(spectrum.impedance[0]))
+    stays_resistive = f"the phase at {spectrum.frequency[0]:.3g} Hz is {round(math.degrees(phase))} degrees"
+    if fitted is None:
+        return stays_resistive if phase > KNEE else ""
+    values, residual = fitted.model.values, fitted.model.residual
+    if phase > KNEE and (
+        phase > -0.02 or residual > POOR_FIT or u_coefficient > values["cpe_coefficient"] / 4
+    ):
+        return stays_resistive
+    if residual > _HOPELESS_FIT:
+        return f"the model misses it by {residual:.0%}"
+    if values["cpe_exponent"] < _LEAST_EXPONENT:
+        return f"its exponent d is {values['cpe_exponent']:.2f}"
+    return ""
+
+
+def fit_warnings(fitted: Fitted, found: Mapping[str, Quantity], options: SpectrumOptions) -> Iterator[str]:
+    if fitted.model.residual > POOR_FIT:
+        remedy = "narrow the frequency window" + ("" if options.arc else " (try up to 100 Hz) or add the arc")
+        yield f"Poor fit: the model misses the spectrum by {fitted.model.residual:.1%}; {remedy}."
+    if not fitted.model.converged:
+        yield "The fit did not converge, so its parameters may not be the best ones."
+    if loose := [name for name in fitted.model.values if found[name].u > abs(found[name].value) / 2]:
+        yield (
+            f"The data does not determine {', '.join(loose)}: the uncertainty exceeds half the value. "
+            "Measure over a wider range of frequencies" + (", or leave the arc out." if options.arc else ".")
+        )
+
+
+def reading_warnings(found: Mapping[str, Quantity], capacitor: bool) -> Iterator[str]:
+    check = found.get("kramers_kronig_residual")
+    if check and check.value > _INCONSISTENT:
+        yield (
+            f"The Kramers-Kronig check leaves {check.value:.1%}: the spectrum is noisy, or the cell changed or "
+            "was overdriven during the sweep."
+        )
+    if "zero_phase_resistance" not in found:
+        yield "The phase does not rise through 0, so there is no zero-phase or dynamic resistance."
+    if capacitor and "knee_frequency" not in found:
+        yield "The phase does not cross -45 degrees, so there is no knee frequency or dynamic resistance."

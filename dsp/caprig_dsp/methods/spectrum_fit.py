@@ -1,0 +1,91 @@
+"""The pore model fitted to a spectrum, with its residual split into noise and misfit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from caprig_dsp.kernels.pore_fit import PoreFit, fit_pore_model
+from caprig_dsp.methods.spectrum_inputs import Complex, Real, Spectrum, SpectrumOptions, parts
+
+POOR_FIT = 0.05
+#: No point is trusted beyond this fraction of its modulus, so that quiet points keep equal weights.
+_LEAST_ERROR = 3e-4
+
+
+def student(freedom: float) -> float:
+    """Return the factor on a scatter from so few degrees of freedom with which 2u covers 95.45 % again."""
+    return float(stdtrit(freedom, 0.97725)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A fit to a spectrum whose frequencies rise."""
+
+    model: PoreFit
+    spectrum: Spectrum
+    #: What each point's residual was divided by.
+    scale: Real
+    #: The gradient of each parameter, [parameter, point], as in an `Estimate`.
+    gradients: Complex
+    #: Scaled residuals, real parts first, and the directions among them that the parameters absorb.
+    residuals: Real
+    absorbed: Real
+
+    @property
+    def freedom(self) -> int:
+        return len(self.residuals) - len(self.gradients)
+
+    @property
+    def scatter(self) -> float:
+        """Return the noise of either part, in units of `scale`, if noise were all of the residual."""
+        return math.sqrt(self.residuals @ self.residuals / self.freedom)
+
+    def misfit(self, noise: Real) -> Real:
+        """Return the error of either part of each point that the model makes, beyond what `noise` explains."""
+        spectrum, residuals = self.spectrum, self.residuals
+        leverage = (self.absorbed**2).sum(axis=1).reshape(2, -1).sum(axis=0)
+        left = np.maximum(2 - leverage, 1e-12) / self.scale**2
+        expected = left @ noise**2
+        for modes in spectrum.shared.values():
+            scaled = parts(modes / self.scale[:, None])
+            expected += np.sum((scaled - self.absorbed @ (self.absorbed.T @ scaled)) ** 2)
+        # Only what lies two standard deviations above the noise's own chi-square counts.
+        excess = residuals @ residuals - expected * (1 + 2 * math.sqrt(2 / self.freedom))
+        if excess <= 0:
+            return np.zeros_like(noise)
+        # A misfit runs smoothly from point to point, so a denser spectrum does not average it away.
+        rows = residuals.reshape(2, -1)
+        lag = max(0.0, float(np.sum(rows[:, 1:] * rows[:, :-1]) / (residuals @ residuals)))
+        alike = min((1 + lag) / (1 - lag), len(noise))
+        modulus = np.abs(spectrum.impedance)
+        return modulus * math.sqrt(alike * excess / (left @ modulus**2))
+
+
+def _fit(spectrum: Spectrum, scale: Real, arc: bool) -> Fitted:
+    model = fit_pore_model(spectrum.frequency, spectrum.impedance, weights=scale, arc=arc)
+    jacobian = parts(model.jacobian(spectrum.frequency) / scale[:, None])
+    norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-60)
+    absorbed, strengths, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
+    # A direction that the data does not determine gets a huge gradient, not a pseudo-inverse's zero.
+    inverse = (directions.T / np.maximum(strengths, 1e-14) / norms[:, None]) @ absorbed.T
+    gradients = (inverse[:, : len(scale)] - 1j * inverse[:, len(scale) :]) / scale
+    residuals = parts((spectrum.impedance - model.impedance(spectrum.frequency)) / scale)
+    return Fitted(model, spectrum, scale, gradients, residuals, absorbed)
+
+
+def weighting(spectrum: Spectrum, options: SpectrumOptions) -> Real:
+    """Return what each point's residual is divided by, where nothing is known of its noise."""
+    modulus: Real = np.abs(spectrum.impedance)
+    return np.ones_like(modulus) if options.weights == "unit" else modulus
+
+
+def fit_spectrum(spectrum: Spectrum, options: SpectrumOptions) -> Fitted:
+    """Fit the model. With modulus weights, a point known to be less certain than the model counts for less."""
+    scale, u = weighting(spectrum, options), spectrum.u
+    if u is None or spectrum.noise is None or options.weights == "unit":
+        return _fit(spectrum, scale, options.arc)
+    fitted = _fit(spectrum, np.hypot(u, _LEAST_ERROR * scale), options.arc)
+    misfit = fitted.misfit(spectrum.noise)
+    return _fit(spectrum, np.hypot(u, misfit), options.arc) if misfit[0] > _LEAST_ERROR * scale[0] else fitted
