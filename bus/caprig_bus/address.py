@@ -64,6 +64,16 @@ class Address:
             raise CaprigError(f"{key} is a rig's own key; make one for a client with 'caprig keys add'")
         return cls(f"tcp://{host}:{port}", None, pair)
 
+    @classmethod
+    def local(cls, rig: str, command: str) -> Path:
+        """Return the data directory for a command that works on the files themselves."""
+        data_dir = None if "://" in rig else cls.parse(rig).data_dir
+        if data_dir is None:
+            raise CaprigError(
+                f"'caprig {command}' needs the files; run it on the rig's host, with its data directory"
+            )
+        return data_dir
+
     def absent(self) -> NoDaemon:
         if self.data_dir is None:
             return NoDaemon(

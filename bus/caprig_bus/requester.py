@@ -84,7 +84,7 @@ class Requester:
     def receive(self) -> dict[str, Any] | None:
         """Return the reply to the last request, if it has come."""
         trouble = self._trouble()
-        while self.sockets[0].get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+        while self.sockets[0].poll(0):
             reply = wire.unpack(self.sockets[0].recv_multipart(copy=False)[-1].buffer, sys.maxsize)
             if reply.get("id") in (self._id, None):
                 if "error" in reply:
@@ -116,7 +116,7 @@ class Requester:
     def _trouble(self) -> CaprigError | None:
         """Read what has happened to the connection."""
         monitor = self.sockets[1]
-        while monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+        while monitor.poll(0):
             event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
             if event == _CONNECTED:
                 self._connected = True

@@ -80,6 +80,14 @@ def read_stream_name(file: BinaryIO) -> str | None:
     return None
 
 
+def summary_is_sound(data: bytes) -> bool:
+    """Check the CRC of the summary that other MCAP readers rely on."""
+    if len(data) < _FOOTER.size:
+        return False
+    _, _, start, _, crc, magic = _FOOTER.unpack(data[-_FOOTER.size :])
+    return bool(magic == MAGIC and zlib.crc32(data[start : -4 - len(MAGIC)]) == crc)
+
+
 @dataclass
 class SeekTable:
     """The first sequence number and the offset of each chunk."""
@@ -131,7 +139,7 @@ class SeekTable:
             except (JournalError, struct.error):
                 return False
             if self.end + RECORD.size + length > size:
-                return op == chunks.CHUNK_OP
+                return bool(op == chunks.CHUNK_OP)
             if seq > (self.seqs[-1] if self.seqs else 0):
                 self.add(seq, self.end)
             elif op not in (1, 4, chunks.MESSAGE_INDEX_OP):

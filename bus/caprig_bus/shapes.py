@@ -23,13 +23,13 @@ class WireError(CaprigError):
 
 
 @cache
-def field_names(cls: type) -> tuple[str, ...]:
+def field_names(cls: Any) -> tuple[str, ...]:
     return tuple(field.name for field in fields(cls))
 
 
 def plain(value: Any, depth: int = 0) -> Any:
     """Convert to strict JSON values. NaN and the infinities become None."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind is float:
         return value if math.isfinite(value) else None
     if kind in _SCALARS:

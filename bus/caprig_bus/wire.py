@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import is_dataclass
 from typing import Any
 
 import msgpack
@@ -27,8 +26,9 @@ _checked: dict[str, tuple[Any, Any, tuple[Channel, ...], tuple[Step, ...]]] = {}
 
 
 def _packable(value: Any) -> Any:
-    if is_dataclass(value):
-        return {name: getattr(value, name) for name in field_names(type(value))}
+    kind: Any = type(value)
+    if hasattr(kind, "__dataclass_fields__"):
+        return {name: getattr(value, name) for name in field_names(kind)}
     if isinstance(value, Mapping):
         return dict(value)
     if hasattr(value, "tolist"):

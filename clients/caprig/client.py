@@ -64,7 +64,7 @@ class Client:
         return str(self._call("command", action=action, cell=cell, options=options)["text"])
 
     def describe(self, analysis: str = "live") -> dict[str, Any]:
-        """Return the rig's cells, devices, protocols and analysis settings, as of its last start."""
+        """Return the rig's cells, devices, protocols and analysis settings at its last start."""
         return dict(self._stored("describe", analysis=analysis)["description"])
 
     def results(self, kind: str | None = None, cell: str | None = None, **filters: Any) -> Iterator[Result]:

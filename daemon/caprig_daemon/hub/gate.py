@@ -105,7 +105,7 @@ class Gate:
         self._holders = holders
 
     def _holder(self, message: zmq.Frame) -> Holder | None:
-        return self._holders.get(str(message.get("User-Id")))  # type: ignore[call-overload]
+        return self._holders.get(str(message.get("User-Id")))
 
     def _open_ipc(self) -> Endpoints | None:
         paths = [self._data_dir / name for name in (REQUEST_SOCKET, PUBLISH_SOCKET)]

@@ -48,7 +48,6 @@ class Hub:
         command: Callable[[str, str, Mapping[str, Any], str], str],
         on_result: Callable[[Result], None],
         on_failure: Callable[[str], None],
-        folder: Path | None = None,
     ) -> None:
         self._data_dir, self._bus, self._storage = data_dir.resolve(), bus, storage
         self._status, self._description, self._command = status, description, command

@@ -53,4 +53,4 @@ class Publisher:
         for socket in self._sockets:
             socket.send(topic, _MORE)
             socket.send(header, _MORE)
-            socket.send(array, copy=len(array) < _SHARE_BYTES)
+            socket.send(array, 0, copy=len(array) < _SHARE_BYTES)

@@ -110,7 +110,7 @@ class Recorder:
         return self._wait(lambda: self._done >= sent, timeout)
 
     def close(self, timeout: float) -> dict[str, int] | None:
-        """Write what is queued, and return the last number used in each stream. Return None if the disk hangs."""
+        """Write what is queued. Return each stream's last number, or None if the disk hangs."""
         with self._arrival:
             self._closing = True
             self._arrival.notify()

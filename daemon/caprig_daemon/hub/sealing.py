@@ -30,7 +30,7 @@ def _record_bytes(items: Iterable[records.McapRecord]) -> bytes:
     builder = RecordBuilder()
     for item in items:
         item.write(builder)
-    return builder.end()
+    return bytes(builder.end())  # type: ignore[no-untyped-call]
 
 
 def _channel(stream: str) -> records.Channel:

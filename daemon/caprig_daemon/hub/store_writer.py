@@ -27,8 +27,10 @@ CREATE TABLE events (seq INTEGER PRIMARY KEY, kind TEXT, cell TEXT, time REAL, s
 CREATE INDEX events_by_cell ON events (cell);
 CREATE INDEX events_by_kind ON events (kind);
 CREATE TABLE latest (
-    stream TEXT, cell TEXT, kind TEXT, seq INTEGER, count INTEGER, PRIMARY KEY (stream, cell, kind)) WITHOUT ROWID;
-CREATE TABLE series (id INTEGER PRIMARY KEY, cell TEXT, kind TEXT, name TEXT, unit TEXT, UNIQUE (cell, kind, name));
+    stream TEXT, cell TEXT, kind TEXT, seq INTEGER, count INTEGER,
+    PRIMARY KEY (stream, cell, kind)) WITHOUT ROWID;
+CREATE TABLE series (
+    id INTEGER PRIMARY KEY, cell TEXT, kind TEXT, name TEXT, unit TEXT, UNIQUE (cell, kind, name));
 CREATE TABLE contexts (
     id INTEGER PRIMARY KEY, run INTEGER, serial TEXT, label TEXT, conditions TEXT,
     UNIQUE (run, serial, label, conditions));
@@ -100,7 +102,7 @@ class StoreWriter:
             if (origin := result.origin) is None:
                 raise WireError("a result needs an origin to be stored")
             seq = self.heads["result"] + 1
-            table = to_json(result) | {"seq": seq}
+            table: dict[str, Any] = to_json(result) | {"seq": seq}
             key = result.kind, result.cell, origin.stream, origin.record, origin.part
             row = seq, *key, origin.time, origin.run, origin.label, result.verdict, _text(table)
             if not self._db.execute(
@@ -155,7 +157,8 @@ class StoreWriter:
     def _count(self, stream: str, message: Result | Event, seq: int) -> None:
         self.heads[stream] = seq
         self._db.execute(
-            "INSERT INTO latest VALUES (?,?,?,?,1) ON CONFLICT DO UPDATE SET seq = excluded.seq, count = count + 1",
+            """INSERT INTO latest VALUES (?,?,?,?,1)
+            ON CONFLICT (stream, cell, kind) DO UPDATE SET seq = excluded.seq, count = count + 1""",
             (stream, message.cell, message.kind, seq),
         )
 

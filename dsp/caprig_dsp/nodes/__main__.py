@@ -17,13 +17,13 @@ def main() -> int:
     parser.add_argument("--rig", required=True, help="A data directory, or tcp://host:port.")
     parser.add_argument("--supervised", action="store_true", help="Stop when standard input ends.")
     arguments = parser.parse_args()
-    stop = stop_signal(arguments.supervised)
-    try:
-        run_node(arguments.name, Address.parse(arguments.rig), stop)
-    except CaprigError as error:
-        if not stop.is_set():
-            print(f"caprig: node {arguments.name}: {error}", file=sys.stderr)
-            return 2
+    with stop_signal(arguments.supervised) as stop:
+        try:
+            run_node(arguments.name, Address.parse(arguments.rig), stop)
+        except CaprigError as error:
+            if not stop.is_set():
+                print(f"caprig: node {arguments.name}: {error}", file=sys.stderr)
+                return 2
     return 0
 
 

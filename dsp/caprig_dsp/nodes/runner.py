@@ -1,11 +1,11 @@
-"""Runs one node against a daemon: resumes it, feeds it, and submits its results until they are acknowledged."""
+"""Runs one node against a daemon: resumes it, feeds it, and has its results acknowledged."""
 
 import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 from caprig_bus import wire
@@ -143,8 +143,9 @@ def run_node(name: str, address: Address, stop: threading.Event) -> None:
         Runner(name, requester, stop).run(lambda: make_node(name, analysis))
 
 
-def stop_signal(supervised: bool) -> threading.Event:
-    """Return an event that SIGTERM sets, and that Ctrl-C sets or, under a supervisor, the end of its pipe."""
+@contextmanager
+def stop_signal(supervised: bool) -> Iterator[threading.Event]:
+    """Give an event that SIGTERM sets, and also Ctrl-C or, under a supervisor, the end of its pipe."""
     stop = threading.Event()
 
     def request_stop(*_: object) -> None:
@@ -157,9 +158,13 @@ def stop_signal(supervised: bool) -> threading.Event:
                 pass
         stop.set()
 
-    signal.signal(signal.SIGTERM, request_stop)
+    on_term = signal.signal(signal.SIGTERM, request_stop)
     # Ctrl-C reaches the whole process group, and the daemon still needs its nodes while it stops.
-    signal.signal(signal.SIGINT, signal.SIG_IGN if supervised else request_stop)
+    on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN if supervised else request_stop)
     if supervised:
         threading.Thread(target=watch_pipe, daemon=True).start()
-    return stop
+    try:
+        yield stop
+    finally:
+        signal.signal(signal.SIGTERM, on_term)
+        signal.signal(signal.SIGINT, on_interrupt)

@@ -1,0 +1,48 @@
+"""`caprig watch`"""
+
+import threading
+from typing import Annotated
+
+import typer
+
+from caprig.cli.options import RigAddress
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(watch)
+
+
+def watch(
+    rig: RigAddress,
+    prefixes: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PREFIX]...", help="Such as result.gcd. or raw.dc.A; by default results and events."
+        ),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one object a line.")] = False,
+    new: Annotated[bool, typer.Option("--new", help="Print only what comes from now on.")] = False,
+) -> None:
+    """Follow a running rig: a live screen, or with PREFIX, --json or a pipe a line for every message."""
+    from caprig import live_view
+    from caprig.client import connect
+    from caprig.printing import PLUS_MINUS
+    from caprig_bus.errors import CaprigError
+    from caprig_bus.json_form import json_line
+
+    groups = ("raw.", "result.", "event.", "preview.")
+    for prefix in prefixes or ():
+        if not any(prefix.startswith(group) or group.startswith(prefix) for group in groups):
+            raise CaprigError(f"no topic begins with {prefix!r}; topics begin with {', '.join(groups)}")
+    forever = threading.Event()
+    with connect(rig, timeout=5) as client:
+        if live_view.has_terminal() and not (prefixes or as_json or new):
+            client.status()
+            live_view.follow(client, forever, "")
+            return
+        messages = client.subscribe(
+            *prefixes or live_view.DEFAULT_PREFIXES, start="now" if new else "beginning"
+        )
+        if not as_json:
+            typer.echo(f"Times are UTC. {PLUS_MINUS}", err=True)
+        live_view.print_lines(messages, json_line if as_json else live_view.line, forever)

@@ -1,0 +1,158 @@
+"""Checks a data directory: every CRC and sequence number of the journal, and the stores."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from caprig_bus import chunks, wire
+from caprig_bus.archive import Archive, store_path
+from caprig_bus.chunks import Entry
+from caprig_bus.errors import CaprigError
+from caprig_bus.json_form import from_json
+from caprig_bus.messages import Gap
+from caprig_bus.segment import (
+    SeekTable,
+    Segment,
+    read_stream_name,
+    segment_names,
+    stream_folder,
+    summary_is_sound,
+)
+from caprig_bus.store import Store
+
+
+@dataclass
+class StreamReport:
+    stream: str
+    frames: int = 0
+    #: Retention has removed whatever lay before `first_seq`.
+    first_seq: int = 0
+    last_seq: int = 0
+    size: int = 0
+    #: Whether its last segment is being written, or was when the daemon died.
+    open: bool = False
+
+
+@dataclass
+class Report:
+    results: int = 0
+    events: int = 0
+    streams: list[StreamReport] = field(default_factory=list)
+    #: Losses that the daemon recorded. They are not damage.
+    gaps: list[Gap] = field(default_factory=list)
+    damage: list[str] = field(default_factory=list)
+
+
+def verify(data_dir: Path) -> Report:
+    """Read everything once. It changes nothing, and a daemon may be running."""
+    archive, report = Archive(data_dir), Report()
+    if not archive.store.path.exists() and not archive.journal.folder.exists():
+        raise CaprigError(f"{data_dir} holds no rig's data; name the data directory of a rig that has run")
+    closed_at: dict[str, int] = {}
+    streams = set(archive.journal.streams())
+    for analysis in archive.analyses():
+        store = Store(store_path(data_dir, analysis))
+        try:
+            counts = _check_store(store, report)
+            if analysis == "live":
+                report.results, report.events = counts
+                report.gaps = [gap for gap in map(from_json, store.gaps()) if isinstance(gap, Gap)]
+                # In this order, so that a daemon that starts meanwhile is not taken for a closed one.
+                life, reserved = store.value("life") or {}, store.reserved()
+                streams |= reserved.keys()
+                closed_at = reserved if life.get("closed") and life == store.value("life") else {}
+        except CaprigError as error:
+            report.damage.append(str(error).removesuffix("; run 'caprig verify'"))
+    folders = {stream_folder(archive.journal.folder, stream): stream for stream in sorted(streams)}
+    for folder, stream in folders.items():
+        checked = _check_stream(folder, stream, report)
+        if checked.last_seq < closed_at.get(stream, 0):
+            report.damage.append(
+                f"{stream}: messages {checked.last_seq + 1} to {closed_at[stream]} are missing"
+            )
+    return report
+
+
+def _check_store(store: Store, report: Report) -> tuple[int, int]:
+    counts = []
+    with store.connect() as connection:
+        connection.execute("BEGIN")
+        faults = [text for (text,) in connection.execute("PRAGMA integrity_check(5)") if text != "ok"]
+        for table in ("results", "events"):
+            count = 0
+            for count, (seq, body) in enumerate(
+                connection.execute(f"SELECT seq, body FROM {table} ORDER BY seq"), 1
+            ):
+                try:
+                    if from_json(store.parse(body)).seq != count:
+                        raise CaprigError("one before it is missing")
+                except CaprigError:
+                    faults.append(f"the {table} are damaged or incomplete at number {min(seq, count)}")
+                    break
+            else:
+                query = "SELECT total(count) FROM latest WHERE stream = ?"
+                if (expected := connection.execute(query, (table[:-1],)).fetchone()[0]) != count:
+                    faults.append(f"it holds {count} {table} of {expected:.0f}")
+            counts.append(count)
+    report.damage += [f"{store.path}: {' '.join(fault.split())}" for fault in faults]
+    return counts[0], counts[1]
+
+
+def _segments(folder: Path) -> Iterator[tuple[Segment, bytes, bool]]:
+    """Yield each segment, its bytes and whether its ends are sound, following those sealed meanwhile."""
+    for listed in segment_names(folder):
+        for name in _names_of(folder, listed):
+            segment = Segment.named(folder / name)
+            try:
+                with segment.path.open("rb") as file:
+                    sound = read_stream_name(file) is not None and SeekTable.stored(file) is not None
+                    file.seek(0)
+                    yield segment, file.read(), sound
+                break
+            except FileNotFoundError:
+                continue
+
+
+def _names_of(folder: Path, listed: str) -> Iterator[str]:
+    yield listed
+    yield from (name for name in segment_names(folder) if name[:16] == listed[:16])
+
+
+def _check_stream(folder: Path, stream: str, report: Report) -> StreamReport:
+    checked = StreamReport(stream)
+    report.streams.append(checked)
+    holes = []
+    for segment, data, sound in _segments(folder):
+        checked.size += len(data)
+        if not checked.first_seq:
+            checked.first_seq, checked.last_seq = segment.seq, segment.seq - 1
+        for _, entries in chunks.salvage(data):
+            for entry in entries:
+                if entry.seq > checked.last_seq + 1:
+                    holes.append((checked.last_seq + 1, entry.seq - 1))
+                checked.last_seq = max(checked.last_seq, entry.last_seq)
+                _check_entry(entry, checked, report)
+        checked.open = segment.last_seq is None
+        if not checked.open and not (sound and summary_is_sound(data)):
+            report.damage.append(f"{segment.path}: its header or index is damaged")
+        if checked.last_seq < (segment.last_seq or 0):
+            holes.append((checked.last_seq + 1, segment.last_seq or 0))
+            checked.last_seq = segment.last_seq or 0
+    # Retention may have overtaken this check, and what it removed is not damage.
+    oldest = int(names[0][:16]) if (names := segment_names(folder)) else 0
+    report.damage += [
+        f"{stream}: messages {a} to {b} are missing or fail their CRC" for a, b in holes if b >= oldest
+    ]
+    return checked
+
+
+def _check_entry(entry: Entry, checked: StreamReport, report: Report) -> None:
+    try:
+        message = wire.decode([checked.stream.encode(), entry.header, entry.array])
+    except CaprigError as error:
+        report.damage.append(f"{checked.stream}: message {entry.seq} cannot be decoded: {error}")
+        return
+    if not isinstance(message, Gap):
+        checked.frames += 1
+    elif not any((gap.stream, gap.seq) == (message.stream, message.seq) for gap in report.gaps):
+        report.gaps.append(message)

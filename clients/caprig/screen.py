@@ -1,0 +1,162 @@
+"""Lays out one screenful of a rig's state. It touches no socket and no terminal."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from rich.cells import cell_len
+from rich.text import Text
+
+from caprig.printing import PLUS_MINUS, format_quantity, format_value, plain
+from caprig_bus.messages import Event, Result
+from caprig_bus.status import CellStatus, Status
+
+#: Label, kind of result and quantity.
+_FIGURES = (
+    ("C", "gcd", "capacitance"),
+    ("ESR", "gcd", "esr"),
+    ("Rs", "eis", "series_resistance"),
+    ("Pore R", "eis", "pore_resistance"),
+    ("Noise", "noise", "band_power"),
+    ("Heating", "thermal", "mean_rise"),
+)
+_GRAVE = {"tripped", "end_of_life", "fail", "open_contact", "shorted_contact", "alarm"}
+_DOUBTFUL = {"waiting", "paused", "early_warning", "degrading", "indeterminate", "warning"}
+#: Seconds after which a cell's sample is no longer shown as the present value.
+_OLD_SAMPLE = 10.0
+
+
+@dataclass
+class Board:
+    """The newest that is known of a rig."""
+
+    status: Status | None = None
+    #: Why the status is out of date, or "".
+    stale: str = ""
+    results: dict[tuple[str, str], Result] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
+
+    def result(self, cell: CellStatus, kind: str) -> Result | None:
+        """Return a cell's newest result, unless it belongs to a cell that has since been swapped out."""
+        result = self.results.get((cell.name, kind))
+        return result if result and (result.origin is None or result.origin.run >= cell.run) else None
+
+    def verdict(self, cell: CellStatus) -> str:
+        judged = [result for kind in ("health", "screening") if (result := self.result(cell, kind))]
+        return max((result.verdict for result in judged), key=_gravity, default="")
+
+
+def clock(seconds: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(seconds if 0 <= seconds < 1e11 else 0))
+
+
+def _gravity(word: str) -> int:
+    return 2 if word in _GRAVE else int(word in _DOUBTFUL)
+
+
+def _styled(text: str, word: str = "") -> Text:
+    return Text(plain(text), ("", "yellow", "bold red")[_gravity(word)])
+
+
+def render(board: Board, header: list[Text], width: int, height: int, page: int) -> list[Text]:
+    """Return at most `height` lines. Cells that do not fit take turns by `page`."""
+    top = [*header, *_headline(board)]
+    events = [
+        _styled(f"{clock(e.time)[11:]} {e.cell + ': ' if e.cell else ''}{e.text}", e.severity)
+        for e in board.events
+    ]
+    bottom = [Text(), *events, Text(PLUS_MINUS + " * has a warning.", "dim")]
+    body = _cells(board, width, max(height - len(top) - len(bottom) - 1, 3), page)
+    if board.stale:
+        body = [Text(line.plain, "dim") for line in body]
+    lines = [*top, Text(), *body, *bottom][:height]
+    for line in lines:
+        line.truncate(width, overflow="ellipsis")
+    return lines
+
+
+def _headline(board: Board) -> list[Text]:
+    lines = [Text(f"STALE: {plain(board.stale)}", "bold reverse red")] if board.stale else []
+    if (status := board.status) is None:
+        return lines
+    counts = Counter(cell.state for cell in status.cells)
+    states = ", ".join(f"{count} {state}" for state, count in counts.items())
+    lines.append(
+        Text(plain(f"{status.rig}  {clock(status.time)} UTC  {states}"), "dim" if board.stale else "bold")
+    )
+    troubles = [status.storage.error] if status.storage.error else []
+    troubles += [f"{device.name} is disconnected" for device in status.devices if not device.connected]
+    troubles += [f"{process.name} keeps crashing" for process in status.processes if process.failing]
+    return [*lines, _styled("; ".join(troubles), "alarm")] if troubles else lines
+
+
+def _describe(board: Board, cell: CellStatus) -> dict[str, Text]:
+    """Give a cell's entries by label, the most needed first."""
+    doing = (cell.label or cell.step) if cell.state == "running" else f"{cell.state} {cell.interlock}".strip()
+    fresh = (cell.sample_age or 0) < _OLD_SAMPLE
+    verdict = board.verdict(cell)
+    entries = {
+        "Cell": Text(plain(cell.name), "bold"),
+        "Step": _styled(doing, cell.state),
+        "Verdict": _styled(verdict.replace("_", " "), verdict),
+        "Voltage": Text(f"{cell.voltage:.3f} V" if fresh and cell.voltage is not None else ""),
+        "Current": Text(format_value(cell.current, "A", 3) if fresh and cell.current is not None else ""),
+        "Temp": Text("" if cell.temperature is None else f"{cell.temperature:.1f} °C"),
+    }
+    for label, kind, name in _FIGURES:
+        result = board.result(cell, kind)
+        quantity = result and result.quantities.get(name)
+        figure = format_quantity(quantity) if quantity else ""
+        entries[label] = Text(plain(figure) + "*" * bool(result and result.warnings))
+    return entries | {"Cycle": Text(str(cell.cycle))}
+
+
+def _cells(board: Board, width: int, height: int, page: int) -> list[Text]:
+    cells = board.status.cells if board.status else ()
+    described = [_describe(board, cell) for cell in cells]
+    if not described:
+        return []
+    if len(cells) <= (width - 9) // 23 and len(described[0]) <= height:
+        return _table(
+            [[Text(label, "dim"), *(entries[label] for entries in described)] for label in described[0]],
+            width,
+            21,
+            21,
+        )
+    # Cells in trouble come first, and on every page while they take no more than half of it.
+    gravity = [max(_gravity(cell.state), _gravity(board.verdict(cell))) for cell in cells]
+    order = sorted(range(len(cells)), key=lambda index: -gravity[index])
+    footer = []
+    if len(order) >= height:
+        pinned = min(gravity.count(2), (height - 2) // 2)
+        room = height - 2 - pinned
+        pages = -(-(len(order) - pinned) // room)
+        order = order[:pinned] + order[pinned + page % pages * room :][:room]
+        footer = [Text(f"Page {page % pages + 1} of {pages}. A larger window shows more.", "dim")]
+    labels = [label for label in described[0] if any(entries[label] for entries in described)]
+    rows = [
+        [Text(label, "dim") for label in labels],
+        *([described[i][label] for label in labels] for i in order),
+    ]
+    return _table(rows, width, 0, 20) + footer
+
+
+def _table(rows: list[list[Text]], width: int, narrowest: int, widest: int) -> list[Text]:
+    """Align columns, and leave out those on the right that do not fit whole."""
+    lines = [Text() for _ in rows]
+    used = 0
+    for number, column in enumerate(zip(*rows, strict=True)):
+        # Only names are cut short: a figure without its end would be a wrong figure.
+        needed = max(
+            cell_len(text.plain) if "±" in text.plain else min(cell_len(text.plain), widest)
+            for text in column
+        )
+        size = max(needed, narrowest if number else 0)
+        if used + size > width:
+            break
+        for line, text in zip(lines, column, strict=True):
+            entry = text.copy() if text else Text("-", "dim")
+            entry.truncate(size, overflow="ellipsis", pad=True)
+            line.append("  " * bool(number)).append(entry)
+        used += size + 2
+    return lines
