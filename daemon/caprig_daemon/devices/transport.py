@@ -1,0 +1,213 @@
+"""Serial and TCP connections on which no call waits for ever, and every failure is a lost device."""
+
+import errno
+import re
+import socket
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated
+
+import serial
+from pydantic import Field, StrictInt
+
+from caprig_bus.settings import Seconds, Settings
+from caprig_daemon.devices.interface import DeviceLost
+
+_SLICE = 0.02
+_LONGEST_REPLY = 4096
+_LINE_END = re.compile(rb"[\r\n]")
+
+Baud = Annotated[StrictInt, Field(ge=50, le=4_000_000)]
+
+
+class TimedSettings(Settings):
+    #: The longest wait for one write or one reply.
+    timeout: Annotated[Seconds, Field(gt=0, le=120)] = 0.8
+
+
+class SerialSettings(TimedSettings):
+    port: Annotated[str, Field(min_length=1)]
+
+
+class Connection(ABC):
+    def __init__(self, address: str, timeout: float) -> None:
+        self.address, self._timeout = address, timeout
+        self._lock = threading.RLock()
+        self._received = b""
+        self._opened = False
+        #: True after a failure: half a command may have gone out, and a late reply may yet come in.
+        self.out_of_step = False
+
+    def open(self) -> None:
+        with self.turn():
+            self.close()
+            self._connect()
+            self._received, self._opened, self.out_of_step = b"", True, False
+
+    def close(self) -> None:
+        with suppress(Exception), self.turn():
+            if self._opened:
+                self._opened = False
+                self._disconnect()
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Keep other threads off the connection for one exchange."""
+        if not self._lock.acquire(timeout=2 * self._timeout):
+            raise DeviceLost(f"{self.address} is held up by a command that has not ended")
+        try:
+            yield
+        finally:
+            self._lock.release()
+
+    def write(self, data: bytes) -> None:
+        with self._failing("does not take commands"):
+            self._send(data)
+
+    def read_until(self, end: re.Pattern[bytes]) -> str:
+        """Return a whole reply without its ending. Part of one is never returned."""
+        deadline = time.monotonic() + self._timeout
+        with self._failing("does not answer"):
+            while not (found := end.search(self._received)):
+                late = time.monotonic() > deadline
+                self._received += self._receive(_SLICE)
+                if (late or len(self._received) > _LONGEST_REPLY) and not end.search(self._received):
+                    heard = f"only {self._received[:40]!r}" if self._received else "nothing"
+                    raise TimeoutError(f"{heard} came in {self._timeout:g} s")
+        reply, self._received = self._received[: found.start()], self._received[found.end() :]
+        return reply.decode("ascii", "replace").strip()
+
+    def read_line(self) -> str:
+        """Return the next line that is not empty, whichever of CR and LF end it."""
+        deadline = time.monotonic() + self._timeout
+        while not (line := self.read_until(_LINE_END)):
+            if time.monotonic() > deadline + self._timeout:
+                raise self.confused("only empty lines")
+        return line
+
+    def drain(self) -> bytes:
+        """Return whatever has arrived, without waiting."""
+        with self._failing("is gone"):
+            data, self._received = self._received + self._receive(0.0), b""
+        return data
+
+    def probe(self) -> None:
+        """Raise DeviceLost if an idle connection has hung up. Never wait for another thread."""
+        if self._lock.acquire(blocking=False):
+            try:
+                if self._opened:
+                    self.drain()
+            finally:
+                self._lock.release()
+
+    def confused(self, what: str) -> DeviceLost:
+        """Make the error for a reply that does not belong to its question."""
+        self.out_of_step = True
+        return DeviceLost(f"{self.address} answered {what}; check the cable, and that it is this instrument")
+
+    @contextmanager
+    def _failing(self, what: str) -> Iterator[None]:
+        if not self._opened:
+            raise DeviceLost(f"{self.address} is not open")
+        try:
+            yield
+        except Exception as error:  # pyserial lets termios.error through, which is no OSError.
+            self.out_of_step = True
+            raise DeviceLost(
+                f"{self.address} {what} ({error}); check its power, cable and settings"
+            ) from error
+
+    @abstractmethod
+    def _connect(self) -> None: ...
+
+    @abstractmethod
+    def _disconnect(self) -> None: ...
+
+    @abstractmethod
+    def _send(self, data: bytes) -> None: ...
+
+    @abstractmethod
+    def _receive(self, wait: float) -> bytes: ...
+
+
+class SerialConnection(Connection):
+    def __init__(self, settings: SerialSettings, folder: Path, baud: int, stop_bits: int = 1) -> None:
+        # A bare name, such as COM3, is no path.
+        super().__init__(
+            str(folder / settings.port) if "/" in settings.port else settings.port, settings.timeout
+        )
+        self._baud, self._stop_bits = baud, stop_bits
+
+    def _connect(self) -> None:
+        try:
+            self._port = serial.Serial(
+                self.address,
+                self._baud,
+                stopbits=self._stop_bits,
+                timeout=_SLICE,
+                write_timeout=self._timeout,
+                exclusive=True,
+            )
+        except Exception as error:
+            held = "is held by another process; stop that one, or choose another port"
+            reasons: dict[object, str] = {
+                errno.ENOENT: "does not exist; plug the instrument in, or find its port with `caprig devices`",
+                errno.EACCES: "may not be opened by this user; add the user to the port's group, often dialout",
+                errno.EAGAIN: held,
+                errno.EBUSY: held,
+            }
+            reason = reasons.get(getattr(error, "errno", None), f"cannot be opened as a serial port: {error}")
+            raise DeviceLost(f"{self.address} {reason}") from error
+
+    def _disconnect(self) -> None:
+        if self.out_of_step:
+            # Closing waits for unsent bytes, for half a minute where they cannot leave.
+            with suppress(Exception):
+                deadline = time.monotonic() + self._timeout / 4
+                while self._port.out_waiting and time.monotonic() < deadline:
+                    time.sleep(_SLICE)
+                if self._port.out_waiting:
+                    self._port.reset_output_buffer()
+        self._port.close()
+
+    def _send(self, data: bytes) -> None:
+        self._port.write(data)
+
+    def _receive(self, wait: float) -> bytes:
+        return self._port.read(self._port.in_waiting or int(wait > 0))
+
+
+class TcpConnection(Connection):
+    def __init__(self, host: str, port: int, timeout: float) -> None:
+        super().__init__(f"{host}:{port}", timeout)
+        self._peer = host, port
+
+    def _connect(self) -> None:
+        try:
+            self._socket = socket.create_connection(self._peer, self._timeout)
+        except (OSError, ValueError) as error:
+            raise DeviceLost(
+                f"{self.address} cannot be reached ({error}); check its power, cable and address"
+            ) from error
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def _disconnect(self) -> None:
+        self._socket.close()
+
+    def _send(self, data: bytes) -> None:
+        self._socket.settimeout(self._timeout)
+        self._socket.sendall(data)
+
+    def _receive(self, wait: float) -> bytes:
+        self._socket.settimeout(wait)
+        try:
+            data = self._socket.recv(_LONGEST_REPLY)
+        except (TimeoutError, BlockingIOError):
+            return b""
+        if not data:
+            raise ConnectionError("it closed the connection")
+        return data
