@@ -3,23 +3,35 @@
 numba's cache notices a change only in the file of the entry point, so keep a kernel's loops in one file.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
-# Reordering lets sums use vector instructions. The other fast-math flags would break NaN and infinity.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {
+    # Reordering lets sums use vector instructions. The other fast-math flags would break NaN and infinity.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Without reference counts, loops compile and run much faster. They cannot allocate: callers lend scratch.
+    "_nrt": False,
+}
 
 
-def reads(dtype: str, dimensions: int = 1, layout: str = "C") -> Any:
-    """Name the type of an array that is only read. It admits writable and read-only arrays alike."""
-    return numba.types.Array(getattr(numba, dtype), dimensions, layout, readonly=True)
+def reads(dtype: str, dimensions: int = 1) -> Any:
+    """Name the type of a contiguous array that is only read. It admits writable and read-only arrays alike."""
+    return numba.types.Array(getattr(numba, dtype), dimensions, "C", readonly=True)
 
 
 def writes(dtype: str, dimensions: int = 1) -> Any:
@@ -27,12 +39,41 @@ def writes(dtype: str, dimensions: int = 1) -> Any:
     return numba.types.Array(getattr(numba, dtype), dimensions, "C")
 
 
-INTEGER, REAL = numba.int64, numba.float64
+INTEGER = numba.int64
+
+
+def aligned_zeros(*shape: int) -> NDArray[np.float64]:
+    """Return an array that starts on a cache line. A vector load across two lines costs double."""
+    size = math.prod(shape)
+    room = np.zeros(size + 7)
+    skip = -room.ctypes.data % 64 // 8
+    return room[skip : skip + size].reshape(shape)
 
 
 def inner(loop: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Mark a function that only compiled code calls."""
-    return cast("Callable[Arguments, Returned]", numba.njit(no_cpython_wrapper=True, **_OPTIONS)(loop))
+    return cast(
+        "Callable[Arguments, Returned]",
+        numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(loop),
+    )
+
+
+def _prefetch(_: object, array: Any, index: Any) -> tuple[Any, Callable[..., None]]:
+    """Ask for the cache line of array[index], without waiting. An index beyond the array is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # a read, into every level, of data
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *flags]
+        )
+
+    return numba.void(array, INTEGER), emit
+
+
+prefetch: Callable[[NDArray[Any], int], None] = intrinsic(_prefetch)
 
 
 class Kernel(Generic[Arguments, Returned]):

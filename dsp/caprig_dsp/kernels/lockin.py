@@ -1,27 +1,24 @@
 """A streaming lock-in amplifier for many tones and channels."""
 
-from math import comb
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import ArrayLike, NDArray
 
 from caprig_bus.errors import CaprigError
+from caprig_dsp.kernels.compiler import aligned_zeros
 from caprig_dsp.kernels.inputs import Complexes, Floats, numbers, positive, require_finite, whole
 from caprig_dsp.kernels.lockin_basis import basis_for
-from caprig_dsp.kernels.lockin_loops import demodulate
+from caprig_dsp.kernels.lockin_loops import ROWS, demodulate
 
-_PIECE = 2**16  # samples to a call: bounds the copy of a converted block, and the rounding of the phase
-# [k, j]: the coefficient of t^j in P_k(2t - 1).
-_SHIFTED_LEGENDRE = np.array(
-    [[(-1.0) ** (k + j) * comb(k, j) * comb(k + j, j) for j in range(6)] for k in range(6)]
-)
+_PIECE = 2**16  # samples of a channel to a call, which bounds the copy of a converted block
+_LONGEST_RUN = 2**20  # samples over which rounding may build up in the phase
+_NO_COUNTS, _NO_REALS = np.empty(0, np.int16), np.empty(0)
 
 
 class LockIn:
     """Measure the amplitude and phase of known tones: the discrete Fourier transform at their frequencies."""
-
-    _moment_count = 0
 
     def __init__(self, sample_rate: float, frequencies: ArrayLike, channels: int) -> None:
         sample_rate = positive("sample_rate", sample_rate)
@@ -34,16 +31,24 @@ class LockIn:
                 f"give frequencies above 0 and below the Nyquist frequency, {sample_rate / 2:g} Hz."
             )
         self._channels = whole("channels", channels, 1)
-        # The constant is always exact, so that volts of bias cannot leak into millivolts of tone.
-        self._basis = basis_for(sample_rate, tuple(tones.tolist()), max(1, self._moment_count))
-        self._sums = np.zeros((self._channels, len(tones)), np.complex128)
-        self._moments = np.zeros((self._channels, self._moment_count))
-        self._samples = 0
+        self._basis = basis = basis_for(sample_rate, tuple(tones.tolist()))
+        self._tones, (_, vectors, padded) = len(tones), basis.tones.shape
+        self._scratch = aligned_zeros(2, ROWS, basis.length // 2), np.zeros((2, ROWS, vectors))
+        self._settled: Complexes = np.zeros((self._channels, padded), np.complex128)
+        self._running = aligned_zeros(self._channels, 2, padded)
+        self._totals = np.zeros(self._channels)
+        self._samples = self._settled_samples = 0
 
     @property
     def samples(self) -> int:
         """The number of samples fed to each channel."""
         return self._samples
+
+    @property
+    def mean(self) -> Floats:
+        """The mean of each channel."""
+        self._require_samples()
+        return self._totals / self._samples
 
     def feed(self, block: ArrayLike) -> None:
         """Take the next samples, as block[channel, sample]. A block that is refused changes nothing."""
@@ -61,42 +66,39 @@ class LockIn:
     def phasors(self) -> Complexes:
         """Return complex[channel, tone], where A cos(wt + p) gives A e^(jp) and t = 0 at the first sample."""
         self._require_samples()
-        to_centre = self._basis.half_steps * np.uint64(self._basis.length - 1)
-        return self._sums * np.exp(to_centre * (-2j * np.pi / 2**64)) * (2 / self._samples)
+        return self._sums()[:, : self._tones] * (2 / self._samples)
 
     def _add(self, piece: NDArray[Any]) -> None:
-        if piece.dtype != np.int16:
-            piece = piece.astype(np.float64, copy=False)
-        basis = self._basis
-        tables = basis.vectors, basis.tones, basis.powers, basis.turn, basis.steps
-        demodulate(piece, self._samples, *tables, self._sums, self._moments)
-        self._samples += piece.shape[1]
+        samples, stride = _flatten(piece)
+        counts, reals = (samples, _NO_REALS) if samples.dtype == np.int16 else (_NO_COUNTS, samples)
+        tables = self._basis.vectors, self._basis.tones, self._basis.turn
+        count = piece.shape[1]
+        demodulate(
+            counts, reals, stride, count, self._samples, *tables, *self._scratch, self._running, self._totals
+        )
+        self._samples += count
+        if self._samples - self._settled_samples >= _LONGEST_RUN:
+            self._settled, self._settled_samples = self._sums(), self._samples
+            self._running[:] = 0
+
+    def _sums(self) -> Complexes:
+        running = self._running[:, 0] + 1j * self._running[:, 1]
+        return self._settled + running * self._basis.rewind((self._samples - 1) // self._basis.length)
 
     def _require_samples(self) -> None:
         if not self._samples:
             raise CaprigError("The lock-in has no samples yet: feed it first.")
 
 
-class DriftLockIn(LockIn):
-    """A lock-in that also keeps what shows drift and clipping: polynomial moments, and the extremes."""
-
-    def __init__(self, sample_rate: float, frequencies: ArrayLike, channels: int, order: int = 3) -> None:
-        self._moment_count = whole("order", order, 0, 5) + 1
-        super().__init__(sample_rate, frequencies, channels)
-        self.minimum: Floats = np.full(self._channels, np.inf)
-        self.maximum: Floats = np.full(self._channels, -np.inf)
-
-    def moments(self) -> Floats:
-        """Return [channel, k]: the mean of x[n] P_k((2n + 1) / N - 1), with P_k a Legendre polynomial."""
-        self._require_samples()
-        span = self._samples / self._basis.length
-        means = self._moments / span ** np.arange(self._moment_count) / self._samples
-        return means @ _SHIFTED_LEGENDRE[: self._moment_count, : self._moment_count].T
-
-    def _add(self, piece: NDArray[Any]) -> None:
-        super()._add(piece)
-        self.minimum = np.minimum(self.minimum, piece.min(axis=1))
-        self.maximum = np.maximum(self.maximum, piece.max(axis=1))
+def _flatten(block: NDArray[Any]) -> tuple[NDArray[Any], int]:
+    """Return int16 or float64 samples in one row, and the distance between channels. Copy only if need be."""
+    dtype = np.int16 if block.dtype == np.int16 else np.float64
+    channels, count = block.shape
+    stride, spare = divmod(block.strides[0], block.itemsize)
+    columns_cut = block.strides[1] == block.itemsize and stride > count and not spare
+    if columns_cut and block.dtype == dtype:
+        return as_strided(block, ((channels - 1) * stride + count,), (block.itemsize,)), stride
+    return np.ascontiguousarray(block, dtype).ravel(), count
 
 
 def warm_up() -> None:

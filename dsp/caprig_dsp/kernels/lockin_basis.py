@@ -8,26 +8,25 @@ High tones take one vector each, which is the direct method.
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from caprig_dsp.kernels.inputs import Floats
+from caprig_dsp.kernels.compiler import aligned_zeros
+from caprig_dsp.kernels.inputs import Complexes, Floats
+from caprig_dsp.kernels.lockin_loops import GROUP
 
 TOLERANCE = 1e-9  # the most by which any sample of a unit reference may be off
-GROUP = 3  # vectors that the compiled loop takes at once
-_LENGTHS = (64, 128, 192, 256, 384, 512, 768, 1024)
+_LENGTHS = (128, 192, 256, 320, 384, 512)
 
 
 @dataclass(frozen=True)
 class Basis:
     """The tables for one set of tones. A first index of 0 means even, or real; 1 means odd, or imaginary."""
 
-    vectors: Floats  # [2, vector, sample of the stretch's second half]
+    vectors: Floats  # [2, vector, sample of the stretch's second half]; the first even one is the constant
     tones: Floats  # [2, vector, tone]: exp(-jwt) in terms of the vectors, with t = 0 at the centre
-    powers: Floats  # [power, vector]: t^power in terms of the vectors of its parity, t in stretches
-    turn: Floats  # [2, tone]: exp(jw length)
     half_steps: NDArray[np.uint64]  # [tone]: the phase of half a sample, in units of 2^-64 cycles
     steps: NDArray[np.uint64]  # [tone]: the phase of a stretch, likewise
 
@@ -35,46 +34,55 @@ class Basis:
     def length(self) -> int:
         return 2 * int(self.vectors.shape[2])
 
+    @cached_property
+    def turn(self) -> Floats:
+        """exp(jw length), as [2, tone]."""
+        turn = self.rewind(1) / self.rewind(2)
+        return np.array([turn.real, turn.imag])
 
-@lru_cache(maxsize=64)
-def basis_for(sample_rate: float, frequencies: tuple[float, ...], powers: int) -> Basis:
-    """Build the cheapest tables that hold the tones, and exactly hold t^0 to t^(powers - 1)."""
+    def rewind(self, stretch: int) -> Complexes:
+        """Return exp(-jwt) at a stretch's centre. Whole numbers wrap with the cycle, so any age is exact."""
+        phase = self.steps * np.uint64(stretch) + self.half_steps * np.uint64(self.length - 1)
+        return np.asarray(np.exp(phase.view(np.int64) * (-2j * np.pi / 2**64)))
+
+
+@lru_cache(maxsize=256)
+def basis_for(sample_rate: float, frequencies: tuple[float, ...]) -> Basis:
+    """Build the cheapest tables that hold the tones, followed by up to three spare ones."""
+    frequencies += frequencies[:1] * (-len(frequencies) % 4)  # Fill whole vector registers.
     cycles = np.array(frequencies) / sample_rate
-    vectors = min((_span(cycles, length, powers) for length in _LENGTHS), key=lambda v: _cost(v, len(cycles)))
+    vectors = min((_span(cycles, length) for length in _LENGTHS), key=lambda v: _cost(v, len(cycles)))
     length = 2 * vectors.shape[2]
-    references, monomials = _references(cycles, length, powers)
-    # Phases are whole numbers that wrap with the cycle, so they stay exact however long the stream is.
+    tones = aligned_zeros(2, vectors.shape[1], len(cycles))
+    np.matmul(vectors, _references(cycles, length).transpose(0, 2, 1), out=tones)
     exact = [Fraction(frequency) / Fraction(sample_rate) * 2**64 for frequency in frequencies]
-    steps = np.array([round(step * length) % 2**64 for step in exact], np.uint64)
-    angle = steps * (2 * np.pi / 2**64)
     return Basis(
         vectors=vectors,
-        tones=vectors @ references.transpose(0, 2, 1),
-        powers=np.array([vectors[k % 2] @ monomials[k] for k in range(powers)]),
-        turn=np.array([np.cos(angle), np.sin(angle)]),
+        tones=tones,
         half_steps=np.array([round(step / 2) for step in exact], np.uint64),
-        steps=steps,
+        steps=np.array([round(step * length) % 2**64 for step in exact], np.uint64),
     )
 
 
-def _references(cycles: Floats, length: int, powers: int) -> tuple[Floats, Floats]:
-    time = np.arange(length // 2) + 0.5
-    angle = 2 * np.pi * np.outer(cycles, time)
-    return np.array([np.cos(angle), -np.sin(angle)]), (time / length) ** np.arange(powers)[:, None]
+def _references(cycles: Floats, length: int) -> Floats:
+    angle = 2 * np.pi * np.outer(cycles, np.arange(length // 2) + 0.5)
+    return np.array([np.cos(angle), -np.sin(angle)])
 
 
-def _span(cycles: Floats, length: int, powers: int) -> Floats:
-    """Return orthonormal vectors, padded with zeros to whole groups, by Gram-Schmidt with pivoting."""
-    references, monomials = _references(cycles, length, powers)
-    found = [_orthonormal(monomials[parity::2], references[parity]) for parity in (0, 1)]
-    vectors = np.zeros((2, GROUP * math.ceil(max(map(len, found)) / GROUP), length // 2))
+def _span(cycles: Floats, length: int) -> Floats:
+    """Return orthonormal vectors, padded with zeros to whole groups."""
+    half = length // 2
+    cosines, sines = _references(cycles, length)
+    # The constant is held exactly, so that volts of bias cannot leak into millivolts of tone.
+    found = _extend(np.full((1, half), half**-0.5), cosines), _extend(np.empty((0, half)), sines)
+    vectors = aligned_zeros(2, GROUP * math.ceil(max(map(len, found)) / GROUP), half)
     for parity, rows in enumerate(found):
         vectors[parity, : len(rows)] = rows
     return vectors
 
 
-def _orthonormal(exact: Floats, references: Floats) -> Floats:
-    rows = np.linalg.qr(exact.T)[0].T
+def _extend(rows: Floats, references: Floats) -> Floats:
+    """Add orthonormal rows until they hold the references, by Gram-Schmidt with pivoting."""
     rest = references - references @ rows.T @ rows
     while (errors := np.abs(rest).max(axis=1)).max() > TOLERANCE:
         row = rest[errors.argmax()]
@@ -88,4 +96,4 @@ def _orthonormal(exact: Floats, references: Floats) -> Floats:
 def _cost(vectors: Floats, tones: int) -> float:
     """Estimate the work per sample, in multiplications: the projection, then the overheads of a stretch."""
     _, count, half = vectors.shape
-    return float(count + (count * (80 + 4 * tones) + 8 * tones + 300) / (2 * half))
+    return float(count + (count * (60 + 3 * tones) + 8 * tones + 300) / (2 * half))

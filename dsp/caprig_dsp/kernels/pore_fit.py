@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from caprig_bus.errors import CaprigError
 from caprig_dsp.kernels.inputs import Complexes, Floats, numbers
-from caprig_dsp.kernels.pore_search import BOUNDS, Minimum, best_minimum, linearise
+from caprig_dsp.kernels.pore_search import BOUNDS, Minimum, best_minimum, linearise, rival_shifts
 
 NAMES = (
     *("inductance", "series_resistance", "pore_resistance", "cpe_coefficient", "cpe_exponent"),
     *("arc_resistance", "arc_cpe_coefficient", "arc_cpe_exponent"),
 )
 _LEAST, _MOST = 1e-15, 1e15  # hertz or ohms: beyond any instrument, yet no square overflows
+_SIGMAS = 3.5  # the standard deviations at which a rival fit counts as ruled out
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class PoreFit:
     def residual(self) -> float:
         """The root mean square of |Zfit - Z| / |Z|, whatever the weights."""
         _, _, real, imag, weight = self._spectrum
-        misses = np.abs(self._minimum.linearisation[-1].view(np.complex128)) / weight
+        misses = np.abs(self._minimum.linearisation[-1]) / weight
         return math.sqrt(np.mean((misses / np.hypot(real, imag)) ** 2))
 
     @property
@@ -53,15 +54,19 @@ class PoreFit:
         places = zip(NAMES, self._minimum.parameters, *BOUNDS, strict=False)
         return tuple(name for name, value, low, high in places if not low < value < high)
 
+    @property
+    def ambiguous(self) -> tuple[str, ...]:
+        """The parameters that are quite different in another fit, which the data cannot rule out."""
+        local = math.sqrt(self._scatter) * np.linalg.norm(self._to_si @ self._spread, axis=1)
+        shifted = np.linalg.norm(self._to_si @ self._to_rivals, axis=1) > local
+        return tuple(name for name, differs in zip(self.values, shifted, strict=True) if differs)
+
     @cached_property
     def covariance(self) -> Floats:
-        """The covariance if the model is right: from the given uncertainties, or else from the scatter."""
-        rows = self._minimum.linearisation[:-1]
-        norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-30)
-        directions, strengths, _ = np.linalg.svd(rows / norms[:, None], full_matrices=False)
-        # A direction that the data does not determine gets a huge variance, not a pseudo-inverse's zero.
-        root = self._to_si @ (directions / np.maximum(strengths, 1e-15) / norms[:, None])
-        return root @ root.T * (self._given_variance or self._scatter)
+        """The covariance if the model is right, widened to reach any rival fit."""
+        spread = self._spread * math.sqrt(self._given_variance or self._scatter)
+        root = self._to_si @ np.column_stack([spread, self._to_rivals])
+        return np.asarray(root @ root.T)
 
     @property
     def uncertainties(self) -> Mapping[str, float]:
@@ -70,7 +75,7 @@ class PoreFit:
 
     def impedance(self, frequency: ArrayLike) -> Complexes:
         """Evaluate the model."""
-        return self._linearise(frequency)[-1].reshape(np.shape(frequency))
+        return np.reshape(self._linearise(frequency)[-1:], np.shape(frequency))
 
     def jacobian(self, frequency: ArrayLike) -> Complexes:
         """Return the model's derivative by each value, as [point, parameter]."""
@@ -79,6 +84,21 @@ class PoreFit:
     @property
     def _scatter(self) -> float:
         return self._minimum.cost / (2 * int(self._spectrum.shape[1]) - len(self.values))
+
+    @cached_property
+    def _spread(self) -> Floats:
+        """A square root of the scaled parameters' covariance, for residuals of unit variance."""
+        rows = self._minimum.linearisation[:-1].view(np.float64)
+        norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-30)
+        directions, strengths, _ = np.linalg.svd(rows / norms[:, None], full_matrices=False)
+        # A direction that the data does not determine gets a huge variance, not a pseudo-inverse's zero.
+        return np.asarray(directions / np.maximum(strengths, 1e-15) / norms[:, None])
+
+    @cached_property
+    def _to_rivals(self) -> Floats:
+        """Half the way to each fit that is nearly as good, though `_spread` rules it out, as columns."""
+        reach = _SIGMAS * math.sqrt(self._scatter) * np.linalg.norm(self._spread, axis=1)
+        return rival_shifts(self._spectrum, self._minimum, _SIGMAS**2 * self._scatter, reach).T / 2
 
     @property
     def _to_si(self) -> Floats:
@@ -97,7 +117,7 @@ class PoreFit:
         _require_in_range("frequency", hertz, "Hz")
         spectrum = np.zeros((5, len(hertz)))
         spectrum[0], spectrum[1], spectrum[4] = hertz / self._hertz, np.log(hertz / self._hertz), self._ohms
-        return linearise(spectrum, self._minimum.parameters).view(np.complex128)
+        return linearise(spectrum, self._minimum.parameters.tolist())
 
 
 def fit_pore_model(
@@ -125,34 +145,37 @@ def fit_pore_model(
     if (distinct := len(set(hertz.tolist()))) < (needed := 5 if arc else 3):
         raise CaprigError(f"The fit has {distinct} distinct frequencies: give it {needed} or more.")
 
-    unit_hertz, unit_ohms = math.sqrt(hertz[0] * hertz[-1]), float(modulus[len(hertz) // 2])
-    errors, given = _errors(weights, modulus, order)
-    # Scaled so that the weighted spectrum has a root mean square of 1, which the search's tolerances assume.
-    relative = modulus / errors
-    size = math.sqrt(relative.dot(relative) / len(hertz))
-    w, z = hertz / unit_hertz, ohms / unit_ohms
-    spectrum = np.array([w, np.log(w), z.real, z.imag, (unit_ohms / size) / errors])
+    unit_hertz, unit_ohms = math.sqrt(hertz.item(0) * hertz.item(-1)), modulus.item(len(hertz) // 2)
+    errors, variance = _errors(weights, modulus, order)
+    w, z = hertz / unit_hertz, ohms * (1 / unit_ohms)
+    spectrum = np.array([w, np.log(w), z.real, z.imag, unit_ohms / errors])
     best = best_minimum(spectrum, arc)
     values = _in_si(best.parameters.tolist(), 2 * math.pi * unit_hertz, unit_ohms)
-    return PoreFit(values, best, spectrum, unit_hertz, unit_ohms, size**-2 if given else None)
+    return PoreFit(values, best, spectrum, unit_hertz, unit_ohms, variance)
 
 
-def _errors(weights: ArrayLike, modulus: Floats, order: NDArray[np.intp]) -> tuple[Floats, bool]:
-    """Return what each residual is divided by, and whether that is a true uncertainty."""
+def _errors(weights: ArrayLike, modulus: Floats, order: NDArray[np.intp]) -> tuple[Floats, float | None]:
+    """Return what each residual is divided by and, if uncertainties were given, the variance of the quotient.
+
+    The spectrum so divided has a root mean square of 1, which the search's tolerances assume.
+    """
     if isinstance(weights, str):
-        if weights not in ("modulus", "unit"):
-            raise CaprigError(f"weights is {weights!r}: give 'modulus', 'unit' or each point's uncertainty.")
-        return (modulus if weights == "modulus" else np.ones_like(modulus)), False
+        if weights == "modulus":
+            return modulus, None
+        if weights == "unit":
+            return np.full_like(modulus, math.sqrt(np.mean(modulus**2))), None
+        raise CaprigError(f"weights is {weights!r}: give 'modulus', 'unit' or each point's uncertainty.")
     given = numbers("weights", weights).astype(np.float64)
     if given.shape != modulus.shape:
         raise CaprigError(f"weights has shape {given.shape}: give {len(modulus)} uncertainties, one a point.")
     _require_in_range("uncertainty", given, "ohm", _LEAST**2)
-    return given[order], True
+    size = math.sqrt(np.mean((modulus / given[order]) ** 2))
+    return given[order] * size, size**-2
 
 
 def _require_in_range(name: str, values: Floats, unit: str, least: float = _LEAST) -> None:
     if values.size:
-        for value in (values[values.argmin()], values[values.argmax()]):  # Either finds a NaN.
+        for value in (values.item(values.argmin()), values.item(values.argmax())):  # Either finds a NaN.
             if not least <= value <= _MOST:
                 raise CaprigError(
                     f"One {name} is {value:g} {unit}: leave out points that are not from {least:g} to {_MOST:g}."

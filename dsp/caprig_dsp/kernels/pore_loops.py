@@ -4,15 +4,13 @@ Z = jwL + Rs + Re coth(s) / s + Ra / (1 + (jw Ta)^n), where s^2 = Re Q (jw)^d.
 
 Callers scale w and Z to about one. The parameters are, in order, L, Rs, ln Re, ln Q, d and, with the arc,
 ln Ra, ln Ta, n. A spectrum is the rows w, ln w, Re Z, Im Z and weight. A linearisation has one row for each
-parameter's derivative and a last one for the residual, all weighted, with real and imaginary parts in turn.
+parameter's derivative and a last one for the residual, all weighted.
 """
 
 import math
 
-import numpy as np
-
 from caprig_dsp.kernels.compiler import inner, kernel, reads, writes
-from caprig_dsp.kernels.inputs import Floats
+from caprig_dsp.kernels.inputs import Complexes, Floats
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 2.0  # in a logarithm: further out, the linearisation says nothing
@@ -36,25 +34,20 @@ def _pore(s: complex) -> tuple[complex, complex]:
 
 
 @inner
-def _put(rows: Floats, row: int, point: int, value: complex) -> None:
-    rows[row, 2 * point], rows[row, 2 * point + 1] = value.real, value.imag
-
-
-@inner
-def _linearise(spectrum: Floats, p: Floats, rows: Floats) -> None:
-    count = len(p)
+def _linearise(spectrum: Floats, p: Floats, rows: Complexes) -> None:
+    count = len(rows) - 1
     pore_resistance = math.exp(p[2])
     direction = complex(math.cos(math.pi / 4 * p[4]), math.sin(math.pi / 4 * p[4]))
     for i in range(spectrum.shape[1]):
         w, log_w, weight = spectrum[0, i], spectrum[1, i], spectrum[4, i]
         shape, slope = _pore(direction * math.exp(0.5 * (p[2] + p[3] + p[4] * log_w)))
         pore, by_q = shape * (pore_resistance * weight), slope * (pore_resistance * weight)
-        _put(rows, 0, i, complex(0.0, w * weight))
-        _put(rows, 1, i, complex(weight, 0.0))
-        _put(rows, 2, i, pore + by_q)
-        _put(rows, 3, i, by_q)
-        _put(rows, 4, i, by_q * complex(log_w, math.pi / 2))
-        _put(rows, count, i, pore + complex(p[1] - spectrum[2, i], w * p[0] - spectrum[3, i]) * weight)
+        rows[0, i] = complex(0.0, w * weight)
+        rows[1, i] = complex(weight, 0.0)
+        rows[2, i] = pore + by_q
+        rows[3, i] = by_q
+        rows[4, i] = by_q * complex(log_w, math.pi / 2)
+        rows[count, i] = pore + complex(p[1] - spectrum[2, i], w * p[0] - spectrum[3, i]) * weight
     if count > 5:
         arc_resistance = math.exp(p[5])
         direction = complex(math.cos(math.pi / 2 * p[7]), math.sin(math.pi / 2 * p[7]))
@@ -64,21 +57,20 @@ def _linearise(spectrum: Floats, p: Floats, rows: Floats) -> None:
             share = complex(1 + u.real, -u.imag) * (1 / ((1 + u.real) * (1 + u.real) + u.imag * u.imag))
             arc = share * (arc_resistance * spectrum[4, i])
             slope = -arc * share * u
-            _put(rows, 5, i, arc)
-            _put(rows, 6, i, slope * p[7])
-            _put(rows, 7, i, slope * complex(log_wt, math.pi / 2))
-            rows[count, 2 * i] += arc.real
-            rows[count, 2 * i + 1] += arc.imag
+            rows[5, i] = arc
+            rows[6, i] = slope * p[7]
+            rows[7, i] = slope * complex(log_wt, math.pi / 2)
+            rows[count, i] += arc
 
 
 @inner
-def _products(rows: Floats, gram: Floats) -> None:
+def _products(rows: Complexes, gram: Floats) -> None:
     """Fill the lower triangle with the normal matrix, and the last row with the gradient and the cost."""
     for a in range(len(rows)):
         for b in range(a + 1):
             total = 0.0
             for i in range(rows.shape[1]):
-                total += rows[a, i] * rows[b, i]
+                total += rows[a, i].real * rows[b, i].real + rows[a, i].imag * rows[b, i].imag
             gram[a, b] = total
 
 
@@ -128,28 +120,39 @@ def _step(gram: Floats, p: Floats, bounds: Floats, damping: float, factor: Float
     return gain
 
 
-@kernel((reads("float64", 2), writes("float64"), reads("float64", 2), writes("float64", 2)))
-def descend(spectrum: Floats, p: Floats, bounds: Floats, rows: Floats) -> tuple[float, bool]:
-    """Move `p` to a minimum within `bounds`, and linearise there. Return the cost, and whether it settled."""
+@kernel(
+    (
+        reads("float64", 2),
+        writes("float64"),
+        reads("float64", 2),
+        writes("complex128", 2),
+        writes("float64", 3),
+    )
+)
+def descend(spectrum: Floats, p: Floats, bounds: Floats, rows: Complexes, work: Floats) -> tuple[float, bool]:
+    """Move `p` to a minimum within `bounds`, and linearise there. Return the cost, and whether it settled.
+
+    `work` is scratch: four square matrices, each with as many rows as `rows`.
+    """
     count = len(p)
-    work = np.empty((4, count + 1, count + 1))
-    gram, tried, factor, trial = work[0], work[1], work[2], work[3, 0, :count]
+    gram, tried, factor, trial = work[0], work[1], work[2], work[3, 0]
     for k in range(count):
         trial[k] = p[k] = min(max(p[k], bounds[0, k]), bounds[1, k])
-    cost, damping, steps = math.inf, 1e-3, 0
-    while True:
+    cost, damping = math.inf, 1e-4
+    accepted = settled = False
+    for steps in range(_MOST_STEPS):
         _linearise(spectrum, trial, rows)
         _products(rows, tried)
         accepted = tried[count, count] < cost or steps == 0
         if accepted:
-            gram, tried, cost, damping = tried, gram, tried[count, count], max(damping / 5, 1e-12)
+            gram, tried, cost, damping = tried, gram, tried[count, count], max(damping / 6, 1e-12)
             for k in range(count):
                 p[k] = trial[k]
         else:
             damping = max(damping * 8, 1e-7)
-        steps += 1
-        settled = _step(gram, p, bounds, damping, factor, trial) <= 1e-9 * cost + 1e-26
-        if settled or steps >= _MOST_STEPS:
-            if not accepted:
-                _linearise(spectrum, p, rows)
-            return cost, settled
+        settled = _step(gram, p, bounds, damping, factor, trial) <= 1e-8 * cost + 1e-26
+        if settled:
+            break
+    if not accepted:
+        _linearise(spectrum, p, rows)
+    return cost, settled

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caprig_dsp.kernels.inputs import Floats
+from caprig_dsp.kernels.inputs import Complexes, Floats
 from caprig_dsp.kernels.pore_loops import descend
 
 # Only L, Rs and the exponents have physical bounds. The others keep a term that the data lacks finite.
 BOUNDS = np.array(
     [[0, 0, -25, -40, 0.3, -25, -40, 0.3], [math.inf, math.inf, 25, 40, 1, 25, 40, 1]], np.float64
 )
-_BOUNDS_OF = {5: BOUNDS[:, :5].copy(), 8: BOUNDS}
+_HALVED = 0.65  # an exponent below this may be half of the true one
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Minimum:
     """Where one descent ended."""
 
     parameters: Floats
-    linearisation: Floats
+    linearisation: Complexes
     cost: float
     converged: bool
 
@@ -32,23 +32,40 @@ def best_minimum(spectrum: Floats, arc: bool) -> Minimum:
     best = _descend(spectrum, start)
     if not _plainly_right(spectrum, best):
         best = _best_of(spectrum, best, _other_knees(spectrum, start))
+        best = _best_of(spectrum, best, _twins(spectrum, best))
     if arc:
         plain = best.parameters.tolist()
         best = _best_of(spectrum, _descend(spectrum, [*plain, -25, 0, 1]), _arcs(spectrum, start, plain))
+        best = _best_of(spectrum, best, _twins(spectrum, best))
     return best
 
 
-def linearise(spectrum: Floats, parameters: Floats) -> Floats:
+def rival_shifts(spectrum: Floats, best: Minimum, extra_cost: float, reach: Floats) -> Floats:
+    """Return the way to the fits within `extra_cost` that are furthest in Re and in d, if beyond `reach`."""
+    deeper = best.parameters.copy()
+    deeper[2:4] += 2  # Above the knee only Re / Q shows, and noise alone can pass for the knee's first sign.
+    pinned = BOUNDS.copy()
+    pinned[:, 2] = deeper[2]
+    rivals = [best, _descend(spectrum, deeper.tolist(), pinned)]
+    rivals += [_descend(spectrum, start) for start in _twins(spectrum, best)]
+    shifts = np.array(
+        [one.parameters - best.parameters for one in rivals if one.cost <= best.cost + extra_cost]
+    )
+    sizes = np.abs(shifts)
+    return shifts[
+        sorted({int(sizes[:, k].argmax()) for k in (2, 4) if sizes[:, k].max() > max(reach[k], 0.1)})
+    ]
+
+
+def linearise(spectrum: Floats, parameters: list[float]) -> Complexes:
     """Return the linearisation at given parameters: that of a descent with no room to move."""
-    rows = np.empty((len(parameters) + 1, 2 * spectrum.shape[1]))
-    descend(spectrum, parameters.copy(), np.array([parameters, parameters]), rows)
-    return rows
+    return _descend(spectrum, parameters, np.array([parameters, parameters])).linearisation
 
 
-def _descend(spectrum: Floats, start: list[float]) -> Minimum:
-    parameters = np.array(start, np.float64)
-    rows = np.empty((len(start) + 1, 2 * spectrum.shape[1]))
-    return Minimum(parameters, rows, *descend(spectrum, parameters, _BOUNDS_OF[len(start)], rows))
+def _descend(spectrum: Floats, start: list[float], bounds: Floats = BOUNDS) -> Minimum:
+    parameters, size = np.array(start, np.float64), len(start) + 1
+    rows, work = np.empty((size, spectrum.shape[1]), np.complex128), np.empty((4, size, size))
+    return Minimum(parameters, rows, *descend(spectrum, parameters, bounds, rows, work))
 
 
 def _best_of(spectrum: Floats, best: Minimum, starts: Iterator[list[float]]) -> Minimum:
@@ -60,31 +77,28 @@ def _best_of(spectrum: Floats, best: Minimum, starts: Iterator[list[float]]) -> 
 
 
 def _read_off(spectrum: Floats) -> list[float]:
-    """Take L and Rs from the top of the spectrum, Q and d from the bottom, and Re from Rs + Re / 3."""
-    _, log_w, real, imag, _ = spectrum[:, 0].tolist()
-    _, log_next, _, imag_next, _ = spectrum[:, 1 + spectrum.shape[1] // 16].tolist()
-    top, _, top_real, top_imag, _ = spectrum[:, -1].tolist()
+    """Take L and Rs from the top of the spectrum, Q and d from the bottom, and Rs + Re / 3 from -45 degrees."""
+    _, log_w, reals, imags, _ = spectrum
+    later = 1 + len(log_w) // 16
+    bottom, imag, later_imag = log_w.item(0), imags.item(0), imags.item(later)
     exponent = 0.95
-    if imag < imag_next < 0 and log_next > log_w:
-        exponent = min(max(math.log(imag / imag_next) / (log_next - log_w), 0.7), 0.99)
-    reactance, series = max(abs(imag), 1e-6), max(top_real, 0.0)
-    third = real - series - reactance / math.tan(math.pi / 2 * exponent)
-    pore = max(3 * third, 0.5 * series, 1e-6)
-    return [
-        max(top_imag, 0.0) / top,
-        series,
-        math.log(pore),
-        -math.log(reactance) - exponent * log_w,
-        exponent,
-    ]
+    if imag < later_imag < 0 and log_w.item(later) > bottom:
+        exponent = min(max(math.log(imag / later_imag) / (log_w.item(later) - bottom), 0.7), 0.99)
+    series = max(reals.item(-1), 0.0)
+    knee = (reals > -imags).argmax()
+    third = reals.item(knee) - series + imags.item(knee) / math.tan(math.pi / 2 * exponent)
+    log_pore = math.log(max(3 * third, 0.5 * series, 1e-6))
+    log_q = -math.log(max(abs(imag), 1e-6)) - exponent * bottom
+    return [max(imags.item(-1), 0.0) / spectrum.item(0, -1), series, log_pore, log_q, exponent]
 
 
 def _plainly_right(spectrum: Floats, found: Minimum) -> bool:
     """Tell whether the fit is close and has its knee among the data. Rival minima put it beyond either end."""
     _, series, log_pore, log_q, exponent = found.parameters.tolist()
     knee = -(log_pore + log_q) / exponent
-    inside = spectrum[1, 0] < knee < spectrum[1, -1] - 3
-    return bool(found.converged and inside and series > 0 and found.cost < 0.05**2 * spectrum.shape[1])
+    inside = spectrum.item(1, 0) < knee < spectrum.item(1, -1) - 3
+    close = found.converged and found.cost < 0.05**2 * spectrum.shape[1]
+    return bool(close and inside and series > 0 and exponent > _HALVED)
 
 
 def _other_knees(spectrum: Floats, start: list[float]) -> Iterator[list[float]]:
@@ -92,6 +106,24 @@ def _other_knees(spectrum: Floats, start: list[float]) -> Iterator[list[float]]:
     inductance, series, _, log_q, exponent = start
     for knee in np.linspace(spectrum[1, 0] - 2, spectrum[1, -1], 6).tolist():
         yield [inductance, series, -log_q - exponent * knee, log_q, exponent]
+
+
+def _twins(spectrum: Floats, found: Minimum) -> Iterator[list[float]]:
+    """Read the same slope the other way: far above the knee, pores look like a CPE of half their exponent."""
+    inductance, series, log_pore, log_q, exponent, *arc = found.parameters.tolist()
+    if exponent < _HALVED:
+        doubled = min(2 * exponent, 1)
+        for knee in (spectrum[1, 0] + np.array([-3, -1.5, 0, 1.5])).tolist():
+            yield [
+                inductance,
+                series,
+                -log_q - exponent * knee,
+                log_q + (exponent - doubled) * knee,
+                doubled,
+                *arc,
+            ]
+    if log_pore + log_q + exponent * spectrum[1, 0] > 0:  # The knee is below the data.
+        yield [inductance, series, math.log(0.1 * series + 1e-6), (log_q - log_pore) / 2, exponent / 2, *arc]
 
 
 def _arcs(spectrum: Floats, start: list[float], plain: list[float]) -> Iterator[list[float]]:

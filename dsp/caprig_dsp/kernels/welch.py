@@ -7,28 +7,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from caprig_bus.errors import CaprigError
+from caprig_dsp.kernels.compiler import aligned_zeros
 from caprig_dsp.kernels.inputs import Floats, numbers, positive, require_finite, whole
+from caprig_dsp.kernels.paired_fft import PairedPower, suits
 from caprig_dsp.kernels.welch_loops import TERMS, add_power, taper
 
-_BATCH = 2**17  # samples transformed at once: enough to share the FFT's set-up, few enough to stay in cache
+_BATCH = 2**15  # samples transformed at once: enough to share the set-up, few enough to stay in cache
+_PADDING = 40  # keeps rows whose length is a power of two from competing for the same cache lines
 _LONGEST = 2**28
 
 
 class _Segments:
     """Cut a stream into overlapping segments, and transform them a batch at a time."""
 
-    def __init__(self, sample_rate: float, length: int, detrend_order: int | None, batch: int) -> None:
+    def __init__(self, sample_rate: float, length: int, detrend_order: int | None, batched: bool) -> None:
         self.sample_rate = positive("sample_rate", sample_rate)
         terms = 0 if detrend_order is None else whole("detrend_order", detrend_order, 0, TERMS - 1) + 1
         self.length = whole("segment_length", length, max(2, terms + 1), _LONGEST)
         self.hop = self.length - self.length // 2
         self.bins = self.length // 2 + 1
         self._window, self._solver = _hann(self.length), _trend_solver(self.length, terms)
-        rows = max(1, batch // self.length)
+        rows = 2 * max(1, _BATCH // 2 // self.length) if batched else 1
         self.buffer = np.empty(self.length + (rows - 1) * self.hop)
         self.held = 0
-        self._tapered = np.empty((rows, self.length))
-        self._transforms = np.empty((rows, self.bins), np.complex128)
+        self._tapered = aligned_zeros(rows, self.length + _PADDING)
 
     @property
     def complete(self) -> int:
@@ -36,7 +38,7 @@ class _Segments:
         return max(0, (self.held - self.length) // self.hop + 1)
 
     def frequency(self) -> Floats:
-        return np.arange(self.bins) * (self.sample_rate / self.length)
+        return np.linspace(0, self.sample_rate / self.length * (self.bins - 1), self.bins)
 
     def fill(self, samples: ArrayLike) -> Iterator[None]:
         """Take samples, and pause whenever the buffer is full, before dropping its segments."""
@@ -56,13 +58,16 @@ class _Segments:
                 self.held = self.length - self.hop
                 self.buffer[: self.held] = self.buffer[-self.held :]
 
-    def add_power(self, power: Floats) -> Floats:
-        """Add the squared transform of each whole segment in the buffer."""
-        if count := self.complete:
-            tapered, transforms = self._tapered[:count], self._transforms[:count]
-            taper(self.buffer, self.hop, self._solver, self._window, np.empty(TERMS), tapered)
-            np.fft.rfft(tapered, out=transforms)
-            add_power(transforms.view(np.float64), power)
+    def tapered(self) -> Floats:
+        """Return each whole segment in the buffer, detrended and windowed, at the start of a row of scratch."""
+        rows = self._tapered[: self.complete]
+        taper(self.buffer, self.hop, self._solver, self._window, np.empty(TERMS), rows)
+        return rows
+
+    def power(self) -> Floats:
+        """Sum the squared transforms of the whole segments in the buffer."""
+        power = np.zeros(self.bins)
+        add_power(np.fft.rfft(self.tapered()[:, : self.length]).view(np.float64), power)
         return power
 
     def density(self, power: Floats, segments: int) -> Floats:
@@ -79,8 +84,9 @@ class Welch:
     """
 
     def __init__(self, sample_rate: float, segment_length: int, detrend_order: int | None = 1) -> None:
-        self._stream = _Segments(sample_rate, segment_length, detrend_order, _BATCH)
+        self._stream = _Segments(sample_rate, segment_length, detrend_order, batched=True)
         self._power = np.zeros(self._stream.bins)
+        self._pairs = PairedPower(self._stream.length) if suits(self._stream.length) else None
         self._summed = 0
 
     @property
@@ -91,7 +97,10 @@ class Welch:
     def feed(self, samples: ArrayLike) -> None:
         """Take the next samples. A block that is refused changes nothing."""
         for _ in self._stream.fill(samples):
-            self._stream.add_power(self._power)
+            if self._pairs:
+                self._pairs.add(self._stream.tapered())
+            else:
+                self._power += self._stream.power()
             self._summed += self._stream.complete
 
     def spectrum(self) -> tuple[Floats, Floats]:
@@ -102,21 +111,22 @@ class Welch:
                 f"A spectrum needs {stream.length} samples and has {stream.held}: "
                 "feed more, or choose a shorter segment."
             )
-        return stream.frequency(), stream.density(stream.add_power(self._power.copy()), self.segments)
+        summed = self._pairs.power() if self._pairs else self._power
+        return stream.frequency(), stream.density(summed + stream.power(), self.segments)
 
 
 class Periodograms:
     """Give Welch's segments one by one, for a method that judges each before it averages them."""
 
     def __init__(self, sample_rate: float, segment_length: int, detrend_order: int | None = 1) -> None:
-        self._stream = _Segments(sample_rate, segment_length, detrend_order, batch=1)
+        self._stream = _Segments(sample_rate, segment_length, detrend_order, batched=False)
         self.frequency = self._stream.frequency()
 
     def split(self, samples: ArrayLike) -> Iterator[tuple[Floats, Floats]]:
         """Yield each segment that is completed, valid until the next, and its density. Take them all."""
         stream = self._stream
         for _ in stream.fill(samples):
-            yield stream.buffer, stream.density(stream.add_power(np.zeros(stream.bins)), 1)
+            yield stream.buffer, stream.density(stream.power(), 1)
 
 
 def detrend_response(segment_length: int, detrend_order: int | None) -> Floats:
@@ -138,7 +148,7 @@ def _times(length: int) -> Floats:
 def _hann(length: int) -> Floats:
     """Return the periodic Hann window, scaled to unit energy."""
     window = np.sin(np.pi / length * np.arange(length)) ** 2
-    return window / float(np.linalg.norm(window))
+    return np.asarray(window / np.linalg.norm(window))
 
 
 @lru_cache(maxsize=16)
@@ -154,8 +164,8 @@ def _trend_solver(length: int, terms: int) -> Floats:
     return solver
 
 
-def warm_up() -> None:
+def warm_up(periodograms_only: bool = False) -> None:
     """Compile now all that any later block needs."""
-    welch = Welch(1.0, 4)
-    welch.feed(np.zeros(4))
+    welch = Welch(1.0, 4 if periodograms_only else 256)
+    welch.feed(np.zeros(_BATCH))
     welch.spectrum()

@@ -19,25 +19,24 @@ TERMS = 8  # of the trend polynomial, at the most
     )
 )
 def taper(samples: Floats, hop: int, solver: Floats, window: Floats, trend: Floats, tapered: Floats) -> None:
-    """Fill each row of `tapered` with a segment, less its trend, times the window.
+    """Start each row of `tapered` with a segment, less its trend, times the window.
 
     `solver` turns the sums of x t^k, for t from -1 to 1, into the trend's coefficients.
     """
     length = len(window)
-    step = 2 / length
+    half, step = length // 2, 2 / length
     for row in range(len(tapered)):
         segment = samples[row * hop :]
-        # Taking a level off first keeps the sums small. Without detrending it has to stay.
-        level = segment[length // 2] if solver[0, 0] else 0.0
+        # Taking a level off first keeps the sums small, and leaves nothing of an odd length's middle sample.
+        level = segment[half] if solver[0, 0] else 0.0
         m0 = m1 = m2 = m3 = m4 = m5 = m6 = m7 = 0.0
-        for i in range(length):
-            t = np.int32(i) * step + (step / 2 - 1)
-            t2 = t * t
-            t3 = t2 * t
-            x = segment[i] - level
-            x4 = x * t2 * t2
-            m0, m1, m2, m3 = m0 + x, m1 + x * t, m2 + x * t2, m3 + x * t3
-            m4, m5, m6, m7 = m4 + x4, m5 + x4 * t, m6 + x4 * t2, m7 + x4 * t3
+        for i in range(half):  # Samples at t and -t share their powers of t.
+            t = (1 - step / 2) - np.int32(i) * step
+            late, early = segment[np.uint64(length - 1 - i)], segment[i]
+            even, odd, t2 = (late - level) + (early - level), (late - early) * t, t * t
+            t4, t6 = t2 * t2, t2 * t2 * t2
+            m0, m2, m4, m6 = m0 + even, m2 + even * t2, m4 + even * t4, m6 + even * t6
+            m1, m3, m5, m7 = m1 + odd, m3 + odd * t2, m5 + odd * t4, m7 + odd * t6
         moments = (m0, m1, m2, m3, m4, m5, m6, m7)
         for k in range(TERMS):
             trend[k] = 0.0
@@ -45,9 +44,10 @@ def taper(samples: Floats, hop: int, solver: Floats, window: Floats, trend: Floa
                 trend[k] += solver[k, j] * moments[j]
         c0, c1, c2, c3, c4, c5, c6, c7 = trend
         for i in range(length):
-            t = np.int32(i) * step + (step / 2 - 1)
-            fitted = c0 + t * (c1 + t * (c2 + t * (c3 + t * (c4 + t * (c5 + t * (c6 + t * c7))))))
-            tapered[row, i] = (segment[i] - level - fitted) * window[i]
+            t = np.int32(i) * step - (1 - step / 2)
+            t2 = t * t
+            low, high = c0 + c1 * t + t2 * (c2 + c3 * t), c4 + c5 * t + t2 * (c6 + c7 * t)
+            tapered[row, i] = (segment[i] - level - (low + t2 * t2 * high)) * window[i]
 
 
 @kernel((reads("float64", 2), writes("float64")))
