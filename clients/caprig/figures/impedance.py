@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from caprig.figures.style import (
     BLUE,
+    GREY,
     ORANGE,
     Figure,
     Scale,
@@ -52,8 +53,21 @@ def nyquist(results: Sequence[Result]) -> list[Figure]:
         if u := result.data.get("u_z"):
             marks["error_x"] = marks["error_y"] = error_bars(scale(u), colour) | {"width": 0}
         traces.append(marks)
-    y = scale.axis("−Im Z", scaleanchor="x", zeroline=True, zerolinecolor="rgba(131,145,160,0.6)")
-    return [figure("Nyquist plot", traces, scale.axis("Re Z"), y, showlegend=True)]
+    x = scale.axis("Re Z", constraintoward="left")
+    y = scale.axis("−Im Z", scaleanchor="x", constraintoward="bottom", zeroline=True, zerolinecolor=GREY)
+    drawn = [figure("Nyquist plot", traces, x, y, showlegend=True)]
+    # A capacitor's spectrum is tall and thin, which leaves the pore's 45-degree line too small to see.
+    every = np.concatenate([_impedance(result, "z") for result in results]) * scale.factor
+    knee = every[-every.imag < every.real]
+    side = 1.4 * float(np.ptp(knee.real)) if knee.size else 0.0
+    if 0 < 3 * side < np.nanmax(-every.imag):
+        left, bottom = (
+            float(knee.real.min()) - side / 10,
+            max(float(np.min(-knee.imag)), -side / 4) - side / 10,
+        )
+        x, y = x | {"range": [left, left + side]}, y | {"range": [bottom, bottom + side]}
+        drawn.append(figure("Nyquist plot, at the knee", traces, x, y, showlegend=True))
+    return drawn
 
 
 def bode(result: Result) -> list[Figure]:

@@ -78,7 +78,8 @@ def log_axis(title: str, values: ArrayLike) -> dict[str, Any]:
     found = np.asarray(values, dtype=float)
     found = found[np.isfinite(found) & (found > 0)]
     decades = math.log10(found.max() / found.min()) if found.size else 0.0
-    return axis(title, type="log", **({"dtick": 1} if 1.5 < decades < 12 else {"minorloglabels": "complete"}))
+    ticks = {"dtick": 1} if decades > 1.5 else {"dtick": "D2"} if decades > 0.7 else {}
+    return axis(title, type="log", minorloglabels="complete", **(ticks if decades < 12 else {}))
 
 
 def figure(
@@ -94,7 +95,13 @@ def figure(
             "paper_bgcolor": "rgba(0,0,0,0)",
             "plot_bgcolor": "rgba(0,0,0,0)",
             "margin": {"l": 56, "r": 16, "t": 36, "b": 44},
-            "legend": {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"},
+            "legend": {
+                "orientation": "h",
+                "traceorder": "normal",
+                "y": 0,
+                "yref": "container",
+                "yanchor": "bottom",
+            },
             "hovermode": "closest",
             **layout,
         },

@@ -64,7 +64,7 @@ def image(celsius: NDArray[np.float64], region: Sequence[int] | None) -> Figure:
     step = max(math.ceil(max(view.shape) / _LONGEST_SIDE), 1)
     for side in (0, 1):
         view = np.fmax.reduceat(view, np.arange(0, view.shape[side], step), axis=side)
-    drawn = _heatmap("Latest image, uncorrected", "°C", view, row, column, step)
+    drawn = _heatmap("As seen, uncorrected", "°C", view, row, column, step)
     if region:
         corners = {"x0": left - 0.5, "x1": right - 0.5, "y0": top - 0.5, "y1": bottom - 0.5}
         drawn["layout"]["shapes"] = [{"type": "rect", **corners, "line": {"color": _MARK, "width": 1}}]

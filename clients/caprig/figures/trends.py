@@ -20,7 +20,14 @@ _TOLERANCE = 0.05
 
 def alike(first: Conditions, second: Conditions) -> bool:
     """Tell whether two results may share a curve. Measured conditions are never exactly equal."""
-    return first.keys() == second.keys() and all(_close(key, first[key], second[key]) for key in first)
+    return first.keys() == second.keys() and _agree(first, second)
+
+
+def _agree(first: Conditions, second: Conditions) -> bool:
+    """Compare the conditions that both have."""
+    return all(
+        _close(key, value, second[key]) for key, value in first.items() if second.get(key, value) != value
+    )
 
 
 def _close(key: str, first: float | str, second: float | str) -> bool:
@@ -65,9 +72,14 @@ class Trend:
     def add(self, conditions: Sequence[Conditions], rows: NDArray[np.float64]) -> None:
         """Take rows of x, value, u and a number that names the result, each with its conditions."""
         # Most rows share their conditions object with thousands of others, so each object is matched once.
-        places = {key: self._place(one) for key, one in {id(one): one for one in conditions}.items()}
-        chosen = np.array([places[id(one)] for one in conditions])
-        for place in set(places.values()):
+        _, first, member = np.unique(
+            np.fromiter(map(id, conditions), int), return_index=True, return_inverse=True
+        )
+        places = np.zeros(len(first), int)
+        for one in np.argsort(first).tolist():
+            places[one] = self._place(conditions[first[one]])
+        chosen = places[member]
+        for place in set(places.tolist()):
             self._series[place] = self._series[place].extended(rows[chosen == place])
 
     def _place(self, conditions: Conditions) -> int:
@@ -97,20 +109,16 @@ class Trend:
         for series, label, colour in zip(shown, _labels(shown), COLOURS, strict=False):
             traces += _curve(series, label or self.name, colour, scale)
             for limit in limits:
-                if _covers(limit.conditions, series.conditions):
+                if _agree(limit.conditions, series.conditions):
                     level = scale([limit.value] * 2)
                     traces.append(line(ends, level, limit.name, colour, "dash", legendgroup=colour))
         title = self.name + f" ({len(shown)} of {len(found)} conditions)" * (len(shown) < len(found))
         y = scale.axis(self.name)
-        if self.unit.startswith("V^2"):
+        if self.unit.startswith("V^2") and rows[:, 1].max() > 10 * rows[:, 1].min():
             y = log_axis(y["title"]["text"], rows[:, 1])
         whole = {"dtick": 1} if x_title != "Time (h)" and ends[1] - ends[0] < 6 else {}
         x = axis(x_title, exponentformat="none", separatethousands=True, **whole)
         return figure(title, traces, x, y, showlegend=True)
-
-
-def _covers(wanted: Conditions, found: Conditions) -> bool:
-    return all(_close(key, wanted[key], found[key]) for key in wanted.keys() & found.keys())
 
 
 def _labels(shown: Sequence[Series]) -> list[str]:

@@ -1,6 +1,7 @@
 """One run of one cell, read from the store a piece at a time and held in bounded memory."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from caprig_bus.messages import Result
 class History:
     def __init__(self, client: Client, cell: str, run: int, analysis: str = "live") -> None:
         self._client, self._cell, self._analysis = client, cell, analysis
-        self.run = run
+        self._run = run
         self._trends: dict[tuple[str, str], Trend] = {}
         self._read: dict[tuple[str, str], int] = {}
 
@@ -51,9 +52,9 @@ class History:
         if new.seq:
             trend.unit = new.unit
             x = new.cycle if kind == "gcd" else np.array(new.elapsed) / 3600
-            wanted = np.flatnonzero((np.array(new.run) == self.run) & np.array(new.complete))
+            wanted = (np.array(new.run) == self._run) & np.array(new.complete)
             rows = np.array([x, new.value, new.u, new.seq], dtype=float).T
-            trend.add([new.conditions[row] for row in wanted.tolist()], rows[wanted])
+            trend.add(list(compress(new.conditions, wanted.tolist())), rows[wanted])
             self._read[key] = new.seq[-1]
         return trend
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from caprig.figures import words
+from caprig.figures.results import figures_of
 from caprig.printing import format_quantity, format_value
 from caprig.views.history import History
 from caprig.views.panel import Badge, Panel, Table
@@ -41,15 +42,23 @@ def measurement_panel(newest: Result, health: Result | None, history: History) -
     return Panel(
         words.KINDS[newest.kind],
         f"newest: {_when(newest)}" + (f", at {words.condition('current', current)}" if current else ""),
-        facts=[
-            (words.name_of(name), format_quantity(found[name]))
-            for name in HEADLINES[newest.kind]
-            if name in found
-        ],
+        facts=_headlines(newest),
         warnings=warnings,
         figures=history.figures(newest, health),
         tables=[budget] if rows else [],
     )
+
+
+def preview_panel(preview: Result) -> Panel:
+    title, badge = words.KINDS[preview.kind], Badge("in progress", "active")
+    return Panel(
+        title, "these figures will change", badge, _headlines(preview), figures=figures_of(preview)[:2]
+    )
+
+
+def _headlines(result: Result) -> list[tuple[str, str]]:
+    names = (name for name in HEADLINES[result.kind] if name in result.quantities)
+    return [(words.name_of(name), format_quantity(result.quantities[name])) for name in names]
 
 
 def _terms(quantity: Quantity) -> str:

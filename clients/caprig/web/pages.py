@@ -1,9 +1,11 @@
 """The dashboard's pages, as sections. A browser names the versions that it has, and is sent the others."""
 
 import hashlib
+import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from itertools import islice
 from typing import Any
 
 from caprig.figures import words
@@ -11,13 +13,14 @@ from caprig.figures.page import render
 from caprig.figures.style import Figure
 from caprig.views.events import events_panel, gaps_panel
 from caprig.views.history import History
-from caprig.views.measurements import HEADLINES, health_panel, measurement_panel
+from caprig.views.measurements import HEADLINES, health_panel, measurement_panel, preview_panel
 from caprig.views.panel import Badge, Panel
 from caprig.views.screening import Tally
 from caprig.web import cards
 from caprig.web.samples import Samples, camera_image, newest_frame
 from caprig.web.snapshot import Observer, Snapshot
 from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Result
 
 #: Above this many cells, cards are brief.
 _FEW = 12
@@ -25,6 +28,8 @@ _FEW = 12
 _REMEMBERED = 8
 _SCREENING_WINDOW = 2000
 _EVENTS = 200
+_PREVIEWED = ("noise", "thermal")
+_PREVIEW_INTERVAL = 3.0
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Pages:
         self._observer, self._client = observer, observer.client
         self._history = lru_cache(_REMEMBERED)(partial(History, self._client))
         self._samples = lru_cache(_REMEMBERED)(partial(Samples, self._client))
+        self._previews = lru_cache(_REMEMBERED)(self._read_previews)
         self._tests = Tally(_SCREENING_WINDOW)
 
     def view(self, page: str, cell: str, seen: Collection[str]) -> dict[str, Any]:
@@ -55,8 +61,9 @@ class Pages:
         problem = now.problem
         if now.status is None:
             since = f" since {words.utc(now.answered)} UTC" if now.answered else ""
-            problem = f"The daemon has not answered{since}. Only stored data is shown, and the state of the cells is unknown."
-            problem += f" ({now.problem})"
+            problem = (
+                f"The daemon has not answered{since}, so the state of the cells is unknown ({now.problem})."
+            )
         alarms = [cell for cell in now.status.cells if cards.alarm_of(cell)] if now.status else []
         count = len(alarms) + len(cards.troubles(now.status)) if now.status else 0
         choices = {"cell": partial(self._cell, cell), "screening": self._screening, "events": self._events}
@@ -80,10 +87,13 @@ class Pages:
         yield _ready("recent", events_panel("Recent events", events))
 
     def _events(self, now: Snapshot) -> Iterator[Section]:
-        alarms = list(self._client.events(severity="alarm", newest_first=True, limit=10))
-        yield _ready("alarms", events_panel("Alarms", alarms, "the newest 10"))
-        events = list(self._client.events(newest_first=True, limit=_EVENTS))
-        yield _ready("log", events_panel("Events", events, f"the newest {_EVENTS}"))
+        def newest(title: str, most: int, **filters: str) -> Panel:
+            events = list(self._client.events(newest_first=True, limit=most, **filters))
+            return events_panel(title, events, f"the newest {most}" * (len(events) == most))
+
+        last = [event.seq for event in self._client.events(newest_first=True, limit=1)]
+        yield Section("alarms", last, lambda: newest("Alarms", 10, severity="alarm"))
+        yield Section("log", last, lambda: newest("Events", _EVENTS))
         version = now.status.storage.gaps if now.status else None
         yield Section("gaps", version, lambda: gaps_panel(self._client.gaps(), _EVENTS))
 
@@ -124,6 +134,9 @@ class Pages:
         heading = _heading(now, name)
         version = heading, heads.get(f"raw.dc.{name}"), heads.get(f"raw.ac.{name}")
         yield Section("cell", version, lambda: replace(heading, figures=self._samples(name).figures(heads)))
+        wiring = now.description.get("cells", {}).get(name, {})
+        if (stream := f"raw.camera.{wiring.get('camera')}") in heads:
+            yield Section("camera", heads[stream], lambda: self._camera(stream, heads, wiring.get("region")))
         if health := results.get("health"):
             yield Section("health", health.seq, partial(health_panel, health))
         history = self._history(name, now.run(name))
@@ -131,11 +144,19 @@ class Pages:
             if newest := results.get(kind):
                 build = partial(measurement_panel, newest, health, history)
                 yield Section(kind, (newest.seq, health and health.seq), build)
-        wiring = now.description.get("cells", {}).get(name, {})
-        if (stream := f"raw.camera.{wiring.get('camera')}") in heads:
-            yield Section("camera", heads[stream], lambda: self._camera(stream, heads, wiring.get("region")))
+        for preview in self._previews(name, int(time.monotonic() / _PREVIEW_INTERVAL)) if now.status else ():
+            yield Section(f"preview-{preview.kind}", preview.origin, partial(preview_panel, preview))
         events = list(self._client.events(cell=name, newest_first=True, limit=15))
-        yield _ready("log", events_panel("Events", events, "the newest 15"))
+        yield _ready("log", events_panel("Recent events", events))
+
+    def _read_previews(self, name: str, _period: int) -> list[Result]:
+        """Fetch the unfinished measurements of a cell. Only the daemon has them."""
+        with self._client.subscribe(
+            *(f"preview.{kind}.{name}" for kind in _PREVIEWED), start="latest"
+        ) as feed:
+            found = islice(iter(lambda: feed.get(0.05), None), 100)
+            newest = {one.kind: one for one in found if isinstance(one, Result) and one.cell == name}
+        return [newest[kind] for kind in _PREVIEWED if kind in newest]
 
     def _camera(self, stream: str, heads: dict[str, int], region: list[int] | None) -> Panel:
         frame = newest_frame(self._client, stream, heads)

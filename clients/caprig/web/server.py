@@ -1,6 +1,7 @@
 """Serves one rig on a socket that is already listening."""
 
 import asyncio
+import gc
 import os
 import signal
 import socket
@@ -28,6 +29,8 @@ def serve(
     rig: str, listener: socket.socket, hosts: Iterable[str] = (), token: str = "", supervised: bool = False
 ) -> None:
     """Serve until SIGTERM or SIGINT or, when supervised, until standard input ends."""
+    # Reading a long history makes many tuples at once, and looking among them for cycles doubles its time.
+    gc.set_threshold(100_000)
     with connect(rig, timeout=_PATIENCE) as client:
         settings = uvicorn.Config(
             application(client, hosts, token),

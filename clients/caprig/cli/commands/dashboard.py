@@ -7,15 +7,16 @@ from typing import Annotated
 
 import typer
 
+from caprig.cli.options import RigAddress
 from caprig_bus.errors import CaprigError
 
 
 def dashboard(
-    rig: Annotated[str, typer.Option(help="A data directory, or tcp://host:port.")],
+    rig: RigAddress,
     host: Annotated[
         str, typer.Option(help="The address to listen on. Any but loopback needs a token.")
     ] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8420,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 9760,
     token_file: Annotated[
         Path | None, typer.Option(help="A file with the token that readers must give.")
     ] = None,

@@ -5,9 +5,11 @@ from typing import Annotated, Literal
 
 import typer
 
+from caprig.cli.options import RigAddress
+
 
 def export(
-    rig: Annotated[str, typer.Option(help="A data directory, or tcp://host:port.")],
+    rig: RigAddress,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .csv, .xlsx, .parquet or .npz file.")],
     table: Annotated[
         Literal["results", "curves", "events", "gaps"] | None,

@@ -5,11 +5,12 @@ from typing import Annotated
 
 import typer
 
+from caprig.cli.options import RigAddress
 from caprig_bus.errors import CaprigError
 
 
 def report(
-    rig: Annotated[str, typer.Option(help="A data directory, or tcp://host:port.")],
+    rig: RigAddress,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .html file.")],
     cell: Annotated[list[str] | None, typer.Option(help="Only this cell. May be repeated.")] = None,
     run: Annotated[

@@ -1,0 +1,94 @@
+groups:
+  - name: caprig
+    rules:
+      - alert: CaprigCellTripped
+        expr: caprig_cell_interlock == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.rig }}: cell {{ $labels.cell }} tripped its {{ $labels.interlock }} interlock"
+          description: Look at the cell, then run 'caprig acknowledge'.
+
+      # The daemon's own HTTP process stops with it (up), and one that runs apart reports it (caprig_daemon_up).
+      - alert: CaprigDaemonDown
+        expr: up{job="caprig"} == 0 or caprig_daemon_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.rig }}: the daemon does not answer"
+          description: The state of the cells is unknown. Check the host, the network and the service.
+
+      - alert: CaprigDaemonRestarting
+        expr: increase(caprig_daemon_starts_total[30m]) > 2.5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: the daemon keeps restarting"
+
+      - alert: CaprigSamplesStale
+        expr: caprig_cell_sample_age_seconds > 60 and ignoring (state) caprig_cell_state{state="running"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.rig }}: cell {{ $labels.cell }} is running but gives no samples"
+
+      - alert: CaprigCellWaiting
+        expr: caprig_cell_state{state="waiting"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: cell {{ $labels.cell }} is waiting to resume"
+
+      - alert: CaprigCellEndOfLife
+        expr: caprig_cell_health{verdict="end_of_life"} == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: cell {{ $labels.cell }} has reached its end of life"
+
+      - alert: CaprigCellAgeing
+        expr: caprig_cell_health{verdict=~"early_warning|degrading"} == 1
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.rig }}: the verdict on cell {{ $labels.cell }} is {{ $labels.verdict }}"
+
+      - alert: CaprigDeviceLost
+        expr: caprig_device_connected == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: device {{ $labels.device }} is not connected"
+
+      - alert: CaprigProcessFailing
+        expr: caprig_process_failing == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: process {{ $labels.process }} keeps crashing"
+
+      - alert: CaprigNodeBehind
+        expr: caprig_node_lag_messages > 1000 or caprig_node_silence_seconds > 60
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: node {{ $labels.node }} is not keeping up"
+
+      - alert: CaprigDataLost
+        expr: increase(caprig_gaps_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: there is a new gap in the raw data"
+          description: "'caprig verify' lists the gaps and their causes."
+
+      - alert: CaprigStorageFailing
+        expr: caprig_storage_failing == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.rig }}: the disk is full, failing or too slow"
+
+      # The journal stops growing at its budget, so a disk that has room for the rest of that is not filling.
+      - alert: CaprigDiskFilling
+        expr: |
+          caprig_disk_free_bytes < 2e9
+          or (predict_linear(caprig_disk_free_bytes[6h], 86400) < 0
+            and caprig_disk_free_bytes < caprig_journal_budget_bytes - caprig_journal_bytes)
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: the disk is nearly full, or will be within a day"
