@@ -1,0 +1,112 @@
+"""`caprig devices`, `caprig init` and `caprig doctor`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from caprig.cli.options import AsJson, DataDir, RigFile
+from caprig_bus.errors import CaprigError
+
+
+def devices(as_json: AsJson = False) -> None:
+    """List the instruments attached to this computer. Nothing is sent to them, and no network is searched."""
+    import json
+
+    from caprig.printing import plain, print_table
+    from caprig_daemon.config.wiring import drivers
+    from caprig_daemon.devices.serial_ports import serial_ports
+    from caprig_daemon.devices.traits import Discoverable
+
+    rows, problems = [], {}
+    for name, entry in sorted(drivers().items()):
+        try:
+            kind = entry.load()
+            if issubclass(kind, Discoverable):
+                rows += [(name, found.address, found.description) for found in kind.discover()]
+        except Exception as error:  # One broken driver must not hide the others.
+            problems[name] = str(error) if isinstance(error, CaprigError) else repr(error)
+    claimed = {address for _, address, _ in rows}
+    rows += [("", port.address, port.description) for port in serial_ports() if port.address not in claimed]
+    headers = ("driver", "address", "description")
+    if as_json:
+        for row in rows:
+            print(json.dumps(dict(zip(headers, row, strict=True))))
+    else:
+        print_table(headers, rows) if rows else print("No instrument was found.")
+        print(plain(f"Drivers: {', '.join(sorted(drivers()))}. An instrument on a network is not listed."))
+    for name, problem in problems.items():
+        typer.echo(plain(f"{name} could not look: {problem}"), err=True)
+
+
+def init(
+    path: Annotated[Path, typer.Argument(metavar="[RIG.toml]", help="The file to make.")] = Path("rig.toml"),
+    bench: Annotated[str, typer.Option(metavar="NAME", help="The bench to start from.")] = "simulator",
+    show: Annotated[bool, typer.Option("--list", help="List the benches, and write nothing.")] = False,
+) -> None:
+    """Write a commented rig file. An existing file is never overwritten."""
+    import shlex
+    from importlib.resources import files
+
+    from caprig.printing import plain, print_table
+    from caprig_bus.settings import unknown
+
+    benches = {
+        file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
+        for file in sorted((files("caprig_daemon") / "benches").iterdir(), key=str)
+        if file.name.endswith(".toml")
+    }
+    if show:
+        print_table(
+            ("bench", "what it is"),
+            [(name, text.split("\n")[0].lstrip("# ")) for name, text in benches.items()],
+        )
+        return
+    if bench not in benches:
+        raise CaprigError(f"--bench: {unknown('bench', bench, list(benches))}")
+    try:
+        file = path.open("x", encoding="utf-8")
+    except FileExistsError:
+        raise CaprigError(f"{path} exists, and is left as it is; choose another name") from None
+    try:
+        with file:
+            file.write(benches[bench])
+    except OSError:
+        path.unlink()
+        raise
+    print(plain(f"Wrote {path}. Edit it, then try: caprig doctor {shlex.quote(str(path))}"))
+
+
+def doctor(
+    rig_file: RigFile,
+    data_dir: DataDir = None,
+    seconds: Annotated[
+        float, typer.Option(min=0.1, max=60, metavar="S", help="How long to read inputs.")
+    ] = 2.0,
+) -> None:
+    """Check drivers, permissions, polarity and readings, with every output off. Exit 1 if a check fails."""
+    import math
+    from contextlib import nullcontext
+    from tempfile import TemporaryDirectory
+
+    from caprig.cli.rig_file import checked_rig
+    from caprig.printing import print_table
+    from caprig_daemon.config.rig import load_rig
+    from caprig_daemon.doctor import check_data_directory, examine
+    from caprig_daemon.lock import locked
+
+    if math.isnan(seconds):
+        raise CaprigError("--seconds: expected a number from 0.1 to 60")
+    data_dir = checked_rig(rig_file, data_dir).data_dir
+    findings = [check_data_directory(data_dir)]
+    # Devices get a scratch directory, so that one which keeps its place in a recording loses nothing.
+    with locked(data_dir) if data_dir.is_dir() else nullcontext(), TemporaryDirectory() as scratch:
+        findings += examine(load_rig(rig_file, Path(scratch)), seconds)
+    print_table(("result", "of", "finding"), [(each.verdict, each.subject, each.text) for each in findings])
+    if any(each.verdict == "failed" for each in findings):
+        raise typer.Exit(1)
+
+
+def register(app: typer.Typer) -> None:
+    for command in (devices, init, doctor):
+        app.command()(command)

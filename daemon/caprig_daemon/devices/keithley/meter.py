@@ -1,0 +1,270 @@
+"""What the SourceMeters share: one output, polled readings, and a rest that can still be measured.
+
+They cannot measure with the output off. So a resting cell sees a source of 0 A on the lowest range, which is
+a voltmeter, and the output relay opens only in `safe`. Nothing sends *RST: it selects an off state that drains.
+"""
+
+import math
+import time
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, ClassVar, Literal, TypeVar
+
+import numpy as np
+from pydantic import Field, StrictBool
+
+from caprig_bus.messages import Channel
+from caprig_bus.settings import Ratio, Seconds
+from caprig_daemon.devices.accuracy import CurrentAccuracy, VoltageAccuracy
+from caprig_daemon.devices.interface import (
+    AnalogInput,
+    Block,
+    Device,
+    DeviceError,
+    InputFormat,
+    Place,
+    Role,
+    Source,
+)
+from caprig_daemon.devices.keithley.scpi import Scpi
+from caprig_daemon.devices.keithley.timeline import Timeline
+from caprig_daemon.devices.transport import TimedSettings
+
+Function = Literal["CURR", "VOLT"]
+
+_PORTS: dict[Role, str] = {"voltage": "voltage", "current": "current", "source": ""}
+_OVER_RANGE = 1.05
+# A current source whose voltage limit is under the cell's voltage draws a current that can damage it.
+_HEADROOM = 0.02
+_FRESH = 1.0
+# So many readings in a row of more than this current, at rest, are no open circuit.
+_LEAK, _LEAKY_READINGS = 1e-4, 3
+
+
+class MeterSettings(TimedSettings):
+    interval: Annotated[Seconds, Field(ge=0.01, le=0.5)] = 0.1
+    nplc: Annotated[float, Field(ge=0.01, le=5)] = 1.0
+    four_wire: StrictBool = True
+    terminals: Literal["front", "rear"] = "front"
+    voltage_accuracy: VoltageAccuracy = VoltageAccuracy()
+    current_accuracy: CurrentAccuracy = CurrentAccuracy()
+    #: Seconds in one second of the instrument's timestamps.
+    clock_factor: Annotated[Ratio, Field(gt=0.5, lt=2)] = 1.0
+    clock_tolerance: Annotated[Ratio, Field(gt=0)] = 0.01
+
+
+MeterSettingsT = TypeVar("MeterSettingsT", bound=MeterSettings)
+
+
+class Meter(Device[MeterSettingsT], AnalogInput, Source):
+    _models: ClassVar[tuple[str, ...]]
+    _off_state_headers: ClassVar[tuple[str, ...]]
+    _stamp_wrap: ClassVar[float] = math.inf
+    _volts, _amperes = 20.0, 1.0
+
+    def __init__(self, settings: MeterSettingsT, place: Place, scpi: Scpi) -> None:
+        super().__init__(settings, place)
+        self._scpi, self._connection = scpi, scpi.connection
+        self._ports: Sequence[str] = ()
+        self._reset()
+
+    def _reset(self) -> None:
+        settings = self.settings
+        self._timeline = Timeline(settings.clock_factor, self._stamp_wrap, settings.clock_tolerance)
+        #: None while the output is off.
+        self._function: Function | None = None
+        self._level, self._limit = 0.0, math.nan
+        self._voltage_limit = self._volts
+        self._voltage, self._read_at = math.nan, -math.inf
+        self._due, self._leaks = 0.0, 0
+        #: In a sweep, the voltage at the last reading and the slope.
+        self._ramp: tuple[float, float] | None = None
+        #: Why the readings cannot be trusted until the next `open`.
+        self._fault = ""
+        #: After `safe`, a read that comes late must not close the output relay again.
+        self._isolated = False
+
+    @abstractmethod
+    def _set_up(self) -> list[str]:
+        """List the lines that set everything which a reading depends on, with the output off."""
+
+    @abstractmethod
+    def _limit_line(self, function: Function, limit: float) -> str:
+        """Limit the other quantity while `function` is or will be the source."""
+
+    @abstractmethod
+    def _switch(self, function: Function, limit: float) -> None:
+        """Make `function` the source, with the output on."""
+
+    @abstractmethod
+    def _measure(self) -> tuple[float, float, float]:
+        """Return voltage, current and timestamp. Set `_fault` if the instrument is no longer as it was set."""
+
+    def _check_language(self) -> None:
+        """Refuse an instrument that is set to another command language."""
+
+    def check_port(self, role: Role, port: str) -> None:
+        if role not in _PORTS:
+            raise ValueError(f"a SourceMeter is polled, so it cannot measure {role}; use a DAQ board")
+        if port != _PORTS[role]:
+            raise ValueError(
+                f'expected "{f"{self.place.name}:{_PORTS[role]}".rstrip(":")}", got port {port!r}'
+            )
+
+    def modes(self, port: str) -> frozenset[Literal["current", "voltage", "waveform"]]:
+        return frozenset(("current", "voltage"))
+
+    def max_current(self, port: str) -> float:
+        return self._amperes
+
+    def open(self) -> None:
+        with self._connection.turn():
+            self._connection.open()
+            self._reset()
+            self._scpi.clear()
+            model = self._scpi.find("*IDN?", r"(?i)KEITHLEY.*?MODEL (\d+)")[1]
+            if model not in self._models:
+                raise DeviceError(f"this is a Keithley {model}, not a {self._models[0]}; correct `driver`")
+            self._check_language()
+            self._open_relay()
+            for line in self._set_up():
+                self._scpi.command(line)
+
+    def safe(self) -> None:
+        with self._connection.turn():
+            self._isolated = True
+            if self._connection.out_of_step:
+                self._scpi.clear()
+            self._open_relay()
+
+    def force_safe(self) -> None:
+        try:
+            self._connection.open()
+            self._scpi.clear()
+            self._open_relay()
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _open_relay(self) -> None:
+        self._function, self._ramp = None, None
+        headers = self._off_state_headers
+        self._scpi.write(";".join(f"{header} HIMP" for header in headers))
+        self._scpi.write(":OUTP OFF")
+        question = ";".join(("*CLS;:OUTP?", *(f"{header}?" for header in headers)))
+        output, states = self._scpi.find(question, r"([01]);([A-Z;]+)$").groups()
+        if output != "0" or not all(state.startswith("HIMP") for state in states.split(";")):
+            raise DeviceError(
+                f"its output is {output} with off state {states}, not open; disconnect the cell"
+            )
+
+    def off(self, port: str) -> None:
+        with self._connection.turn():
+            if self._fault or self._connection.out_of_step:
+                self.safe()
+            elif self._function is not None:
+                try:
+                    self._source_current(0.0, self._voltage_limit)
+                except DeviceError as error:
+                    self._fault = str(error)
+                    self.safe()
+
+    def set_current(self, port: str, current: float, voltage_limit: float) -> None:
+        with self._connection.turn():
+            if time.monotonic() - self._read_at > _FRESH:
+                self._take_reading()
+            self._source_current(current, voltage_limit)
+
+    def set_voltage(self, port: str, voltage: float, current_limit: float, slope: float = 0.0) -> None:
+        with self._connection.turn():
+            if not (slope and self._ports and (self._function, self._limit) == ("VOLT", current_limit)):
+                self._source("VOLT", voltage, current_limit)
+            self._ramp = (voltage, slope) if slope else None
+
+    def _source_current(self, current: float, limit: float) -> None:
+        needed = abs(self._voltage) + _HEADROOM
+        self._voltage_limit = min(max(limit, needed), self._volts) if math.isfinite(needed) else self._volts
+        self._ramp = None
+        self._source("CURR", current, self._voltage_limit)
+
+    def _source(self, function: Function, level: float, limit: float) -> None:
+        """Set the limit, then the level, then the function, each only once the one before was accepted."""
+        if self._fault:
+            raise DeviceError(self._fault)
+        if (function, limit) != (self._function, self._limit):
+            self._limit = math.nan
+            self._scpi.command(self._limit_line(function, limit))
+        self._scpi.command(f":SOUR:{function} {level:.7g}")
+        if function != self._function:
+            try:
+                self._switch(function, limit)
+            except DeviceError as error:
+                self._fault = str(error)
+                raise
+        self._function, self._level, self._limit = function, level, limit
+
+    def start(self, ports: Sequence[str]) -> InputFormat:
+        settings, self._ports = self.settings, ports
+        channels = {
+            "voltage": settings.voltage_accuracy.applied_to(Channel("voltage", "V", limit=self._volts)),
+            "current": settings.current_accuracy.applied_to(
+                Channel("current", "A", limit=_OVER_RANGE * self._amperes)
+            ),
+        }
+        return InputFormat(1 / settings.interval, tuple(channels[port] for port in ports), noisy=False)
+
+    def read(self, samples: int) -> Block:
+        interval, rows = self.settings.interval, list[tuple[float, float, float]]()
+        deadline = time.monotonic() + samples * interval
+        while not rows or (len(rows) < samples and time.monotonic() < deadline and not self._fault):
+            if self._ramp:
+                self._climb(interval)
+            time.sleep(max(0.0, self._due - time.monotonic()))
+            with self._connection.turn():
+                if self._isolated and self._function is None:
+                    raise DeviceError(self._fault or "its output relay has been opened")
+                self._due = time.monotonic() + interval
+                rows.append(self._take_reading())
+        voltage, current, times = np.array(rows).T
+        return Block(
+            np.array([voltage if port == "voltage" else current for port in self._ports]), times.copy()
+        )
+
+    def _climb(self, interval: float) -> None:
+        """Take a sweep's next stair halfway between two readings, so that each reads its stair's mean current."""
+        time.sleep(max(0.0, self._due - interval / 2 - time.monotonic()))
+        with self._connection.turn():
+            if self._ramp:
+                voltage, slope = self._ramp
+                self._ramp = voltage + slope * interval, slope
+                self._source("VOLT", self._ramp[0], self._limit)
+
+    def _take_reading(self) -> tuple[float, float, float]:
+        """Return voltage, current and time. A new fault gives one NaN, which trips the cell, and then an error."""
+        if self._fault:
+            raise DeviceError(self._fault)
+        if self._function is None:
+            self._voltage = math.nan
+            self._source_current(0.0, self._volts)
+        asked = time.monotonic()
+        voltage, current, stamp = self._measure()
+        self._voltage, self._read_at = voltage, time.monotonic()
+        moment = self._timeline.place(stamp, asked, self._read_at)
+        resting = (self._function, self._level) == ("CURR", 0.0)
+        self._leaks = self._leaks + 1 if resting and not abs(current) < _LEAK else 0
+        if self._leaks >= _LEAKY_READINGS:
+            self._fault = (
+                f"current flows at 0 A; check that the cell is under {self._volts:g} V, and its leads"
+            )
+        try:
+            self._timeline.check()
+        except DeviceError as error:
+            self._fault = str(error)
+        if self._fault:
+            self.safe()
+            return math.nan, math.nan, moment
+        if resting and not abs(voltage) + _HEADROOM / 2 < self._limit and self._limit < self._volts:
+            self._source_current(0.0, self._volts)
+        return voltage, current, moment

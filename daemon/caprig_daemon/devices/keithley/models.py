@@ -1,0 +1,153 @@
+"""The command sets of the 2400, and of the 2450 and 2460."""
+
+import math
+from typing import Annotated, ClassVar, TypeVar
+
+from pydantic import Field, StrictInt, field_validator
+
+from caprig_bus.settings import Ratio, Volts
+from caprig_daemon.devices.interface import DeviceError, Place
+from caprig_daemon.devices.keithley.meter import Function, Meter, MeterSettings
+from caprig_daemon.devices.keithley.scpi import Scpi
+from caprig_daemon.devices.transport import Baud, SerialConnection, SerialSettings, TcpConnection
+
+_SWITCHED_OFF = "its output was switched off by its key, its interlock or a power cut"
+_TERMINALS = {"front": "FRON", "rear": "REAR"}
+_OVER_RANGE_BIT, _FOUR_WIRE_BIT = 1 << 0, 1 << 22
+# The highest current of the 2460 on each voltage range.
+_ENVELOPE = {10.0: 7.0, 20.0: 5.0}
+
+
+class Keithley2400Settings(MeterSettings, SerialSettings):
+    baud: Baud = 9600
+    # Its "millisecond" is 1/1024 s: Keithley's note "Using the Model 2400 Internal Timestamp Feature".
+    clock_factor: Annotated[Ratio, Field(gt=0.5, lt=2)] = 1000 / 1024
+
+
+class Keithley2400(Meter[Keithley2400Settings]):
+    settings_type = Keithley2400Settings
+    _models = ("2400", "2401", "2410")
+    _off_state_headers = (":OUTP:SMOD",)
+    _stamp_wrap = 100_000.0
+
+    def __init__(self, settings: Keithley2400Settings, place: Place) -> None:
+        connection = SerialConnection(settings, place.folder, settings.baud)
+        super().__init__(settings, place, Scpi(connection, "\r", device_clear=b"\x03"))
+
+    def _set_up(self) -> list[str]:
+        settings = self.settings
+        # A quantity's measure range can be set only while the other is the source.
+        return [
+            ":SOUR:CLE:AUTO OFF;:SOUR:DEL 0;:ARM:COUN 1;:ARM:SOUR IMM;:TRIG:COUN 1;:TRIG:SOUR IMM;:TRIG:DEL 0",
+            ":SENS:FUNC:CONC ON;:SENS:FUNC:OFF 'RES';:SENS:FUNC 'VOLT','CURR';:FORM:ELEM VOLT,CURR,TIME,STAT",
+            f":SENS:VOLT:NPLC {settings.nplc:g};:SENS:AVER OFF;:SYST:AZER ON;:SYST:TIME:RES:AUTO OFF",
+            f":ROUT:TERM {_TERMINALS[settings.terminals]};:SYST:RSEN {settings.four_wire:d}",
+            ":SOUR:FUNC VOLT;:SOUR:VOLT:MODE FIX;:SOUR:VOLT 0;:SOUR:VOLT:RANG 20;:SENS:CURR:RANG:AUTO ON",
+            ":SOUR:FUNC CURR;:SOUR:CURR:MODE FIX;:SOUR:CURR 0;:SOUR:CURR:RANG:AUTO ON",
+            ":SENS:VOLT:PROT 20;:SENS:VOLT:RANG 20",
+        ]
+
+    def _limit_line(self, function: Function, limit: float) -> str:
+        if function == "VOLT":
+            return f":SENS:CURR:PROT {limit:.7g}"
+        # The measure range is a second limit, and must follow.
+        return f":SENS:VOLT:PROT {limit:.7g}" + (f";:SENS:VOLT:RANG {limit:.7g}" * (self._function == "CURR"))
+
+    def _switch(self, function: Function, limit: float) -> None:
+        measure_range = f";:SENS:VOLT:RANG {limit:.7g}" * (function == "CURR")
+        self._scpi.command(f":SOUR:FUNC {function}{measure_range};:OUTP ON")
+
+    def _measure(self) -> tuple[float, float, float]:
+        # With the output off, :READ? is never answered.
+        if self._scpi.numbers(":OUTP?", 1) != [1]:
+            self._fault = _SWITCHED_OFF
+            return math.nan, math.nan, math.nan
+        voltage, current, stamp, word = self._scpi.numbers(":READ?", 4)
+        status = int(word) if math.isfinite(word) else _OVER_RANGE_BIT
+        if bool(status & _FOUR_WIRE_BIT) != self.settings.four_wire:
+            self._fault = "its four-wire setting has been changed; leave the front panel alone in a run"
+        return (math.nan, math.nan, stamp) if status & _OVER_RANGE_BIT else (voltage, current, stamp)
+
+
+class Keithley2450Settings(MeterSettings):
+    host: Annotated[str, Field(min_length=1)]
+    port: Annotated[StrictInt, Field(ge=1, le=65535)] = 5025
+
+
+class Keithley2460Settings(Keithley2450Settings):
+    voltage_range: Volts = 10.0
+
+    @field_validator("voltage_range")
+    @classmethod
+    def _check_range(cls, volts: float) -> float:
+        if volts not in _ENVELOPE:
+            raise ValueError(f"expected 10 V (up to 7 A) or 20 V (up to 5 A), got {volts:g} V")
+        return volts
+
+
+_SettingsT = TypeVar("_SettingsT", bound=Keithley2450Settings)
+
+
+class _Touchscreen(Meter[_SettingsT]):
+    """These keep their settings for each function, measure one quantity, and read the source back."""
+
+    _off_state_headers = (":OUTP:CURR:SMOD", ":OUTP:VOLT:SMOD")
+    _other: ClassVar[dict[Function, Function]] = {"CURR": "VOLT", "VOLT": "CURR"}
+
+    def __init__(self, settings: _SettingsT, place: Place) -> None:
+        super().__init__(
+            settings, place, Scpi(TcpConnection(settings.host, settings.port, settings.timeout), "\n")
+        )
+
+    def _check_language(self) -> None:
+        if (language := self._scpi.ask("*LANG?")) != "SCPI":
+            raise DeviceError(
+                f"its command set is {language!r}; choose SCPI in its system settings, and restart it"
+            )
+
+    def _set_up(self) -> list[str]:
+        settings = self.settings
+        lines = [f":ABOR;:ROUT:TERM {_TERMINALS[settings.terminals]}"]
+        for source, unit, ranges in (
+            ("VOLT", "AMP", f":SOUR:VOLT:RANG {self._volts:g};:SENS:CURR:RANG:AUTO ON"),
+            ("CURR", "VOLT", f":SOUR:CURR:RANG:AUTO ON;{self._limit_line('CURR', self._volts)}"),
+        ):
+            other = self._other[source]
+            lines += [
+                f':SENS:FUNC "{other}";:SOUR:FUNC {source};:SOUR:{source} 0;{ranges}',
+                f":SOUR:{source}:READ:BACK ON;:SOUR:{source}:DEL 0;:SENS:COUN 1;:SENS:{other}:UNIT {unit}",
+                f":SENS:{other}:RSEN {settings.four_wire:d};:SENS:{other}:NPLC {settings.nplc:g}",
+                f":SENS:{other}:AVER OFF;:SENS:{other}:REL:STAT OFF;:CALC:{other}:MATH:STAT OFF",
+            ]
+        return lines
+
+    def _limit_line(self, function: Function, limit: float) -> str:
+        if function == "VOLT":
+            return f":SOUR:VOLT:ILIM {limit:.7g}"
+        return f":SENS:VOLT:RANG {limit:.7g};:SOUR:CURR:VLIM {limit:.7g}"
+
+    def _switch(self, function: Function, limit: float) -> None:
+        # The measure function goes first, as it may change the source function. It also empties the buffer,
+        # from whose first reading the timestamps count.
+        self._timeline.restart()
+        self._scpi.command(f':SENS:FUNC "{self._other[function]}";:SOUR:FUNC {function};:OUTP ON')
+
+    def _measure(self) -> tuple[float, float, float]:
+        source, reading, stamp, output = self._scpi.numbers(':READ? "defbuffer1",SOUR,READ,REL;:OUTP?', 4)
+        if output != 1:
+            self._fault = _SWITCHED_OFF
+        return (source, reading, stamp) if self._function == "VOLT" else (reading, source, stamp)
+
+
+class Keithley2450(_Touchscreen[Keithley2450Settings]):
+    settings_type = Keithley2450Settings
+    _models = ("2450",)
+
+
+class Keithley2460(_Touchscreen[Keithley2460Settings]):
+    settings_type = Keithley2460Settings
+    _models = ("2460",)
+
+    def __init__(self, settings: Keithley2460Settings, place: Place) -> None:
+        self._volts, self._amperes = settings.voltage_range, _ENVELOPE[settings.voltage_range]
+        super().__init__(settings, place)

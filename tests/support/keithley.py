@@ -1,0 +1,271 @@
+"""SourceMeters with a simulated cell on their terminals, for `far_end`. The output stays on when the host goes."""
+
+import re
+import time
+
+from caprig_daemon.simulator.cell import Cell
+from caprig_daemon.simulator.settings import CellSettings
+
+_RATE = 1000
+_SWITCH = "ON|OFF|0|1"
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+
+
+def plain_cell(capacitance=1.0, resistance=0.1, **changes):
+    """A capacitor behind a resistance, so that its values are known in closed form."""
+    table = {
+        "cpe_coefficient": capacitance,
+        "cpe_exponent": 1,
+        "capacitance_slope": 0,
+        "series_resistance": resistance,
+        "pore_resistance": 1e-4,
+        "diffusion_capacitance": 0,
+        "leakage_current": 0,
+        "cycle_life": 0,
+        "calendar_life": 0,
+    }
+    cell = Cell(CellSettings.from_table(table | changes), _RATE)
+    cell.step(1)
+    return cell
+
+
+class RefusalError(Exception):
+    pass
+
+
+class _SourceMeter:
+    """Time passes by `clock`, or else by `tick` seconds at each reading, which no busy machine can disturb."""
+
+    def __init__(self, cell=None, tick=0.1, clock=None):
+        self.cell, self._tick, self._clock = cell or plain_cell(), tick, clock
+        self.time, self._partial = 0.0, b""
+        self._born = clock() if clock else 0.0
+        #: Every line that was refused, and everything that would have hurt the cell or the instrument.
+        self.rejected, self.harm = [], []
+        self.relay_openings = 0
+        #: Faults: headers to refuse, and a text to give in place of the voltage.
+        self.refusing, self.voltage_text = set(), None
+        self.power_cycle()
+
+    def power_cycle(self):
+        self.output, self.function, self.errors, self.state = False, "VOLT", [], {}
+        self.level, self.limit = {"CURR": 0.0, "VOLT": 0.0}, {"CURR": 21.0, "VOLT": 105e-6}
+        self.voltage_range, self.origin = 0.21, self.time
+
+    @property
+    def driving(self):
+        return self.output and (self.function, self.level["CURR"]) != ("CURR", 0.0)
+
+    @property
+    def isolated(self):
+        return not self.output and self.off_state() == "HIMP"
+
+    def press_output_key(self):
+        self._set_output("OFF")
+        self._apply()
+
+    def receive(self, data):
+        *lines, self._partial = (self._partial + data).split(self.ending)
+        return b"".join(self._line(line.decode()) for line in lines)
+
+    def _line(self, line):
+        if self._clock:
+            self._advance(self._clock() - self._born - self.time)
+        replies = []
+        try:
+            for command in filter(None, line.split(";")):
+                header, _, argument = command.partition(" ")
+                replies.append(self._obey(header, argument))
+                self._apply()
+        except RefusalError as refusal:
+            self.errors.append(refusal.args)
+            self.rejected.append(line)
+        reply = ";".join(filter(None, replies))
+        return reply.encode() + self.reply_ending if reply else b""
+
+    def _obey(self, header, argument):
+        if header in self.refusing:
+            raise RefusalError(-221, "Settings conflict")
+        for pattern, (form, action) in (self._shared() | self._commands()).items():
+            if re.fullmatch(pattern, header):
+                if not re.fullmatch(form, argument):
+                    raise RefusalError(-104, "Data type error")
+                reply = action(argument) if action else None
+                self.state[header] = argument
+                return reply if header.endswith("?") else None
+        raise RefusalError(-113, "Undefined header")
+
+    def _shared(self):
+        return {
+            r"\*IDN\?": ("", lambda _: f"KEITHLEY INSTRUMENTS INC.,MODEL {self.model},1234567,C32"),
+            r"\*CLS": ("", lambda _: self.errors.clear()),
+            r"\*RST": ("", lambda _: (self.power_cycle(), self.harm.append("reset"))),
+            r":SYST:ERR\?": (
+                "",
+                lambda _: '{},"{}"'.format(*(self.errors.pop(0) if self.errors else (0, "No error"))),
+            ),
+            ":OUTP": (_SWITCH, self._set_output),
+            r":OUTP\?": ("", lambda _: str(int(self.output))),
+            ":ROUT:TERM": ("FRON|REAR", None),
+            ":SOUR:FUNC": ("CURR|VOLT", lambda name: setattr(self, "function", name)),
+            ":SOUR:CURR": (_NUMBER, self._setter(self.level, "CURR", self.amperes)),
+            ":SOUR:VOLT": (_NUMBER, self._setter(self.level, "VOLT", 21)),
+            ":SOUR:VOLT:RANG": (_NUMBER, None),
+            ":SOUR:CURR:RANG:AUTO": (_SWITCH, None),
+        }
+
+    def _setter(self, table, key, highest):
+        def assign(text):
+            if abs(float(text)) > highest:
+                raise RefusalError(-222, "Parameter data out of range")
+            table[key] = float(text)
+
+        return assign
+
+    def _set_output(self, text):
+        on = text in ("ON", "1")
+        if self.output and not on:
+            self.relay_openings += 1
+            if self.off_state() != "HIMP":
+                self.harm.append("off into a short")
+        self.output = on
+
+    def _set_voltage_range(self, text):
+        self.voltage_range = next(top for top in (0.21, 2.1, 21.0, 210.0) if top >= float(text))
+
+    def _apply(self):
+        cell, function = self.cell, self.function
+        if self.isolated:
+            cell.off()
+        elif not self.output:
+            cell.set_voltage(0.0, 0.005)
+        elif function == "VOLT":
+            cell.set_voltage(self.level["VOLT"], self.limit["VOLT"])
+        else:
+            cell.set_current(self.level["CURR"], self._ceiling())
+
+    def _ceiling(self):
+        return min(self.limit["CURR"], self.voltage_range)
+
+    def _advance(self, seconds):
+        if (samples := round(seconds * _RATE)) > 0:
+            self.cell.step(samples)
+            self.time += samples / _RATE
+
+    def _sample(self):
+        self._advance(0.0 if self._clock else self._tick)
+        voltage, current = self.cell.voltage, self.cell.current
+        if self.output and self.function == "CURR" and abs(voltage) > self._ceiling() + 1e-3:
+            self.harm.append("voltage limit under the cell")
+            current = 9.9e37
+        return self.voltage_text or f"{voltage:+.6E}", f"{current:+.6E}"
+
+
+class Keithley2400Emulator(_SourceMeter):
+    model, amperes, framing, ending, reply_ending = "2400", 1.05, (9600, 1), b"\r", b"\r"
+    #: Its timestamp counts 1024 "milliseconds" a second.
+    clock_rate = 1.024
+
+    def off_state(self):
+        return self.state.get(":OUTP:SMOD", "NORM")
+
+    def receive(self, data):
+        # Whether Ctrl-C empties the input buffer is not documented, so here it does not.
+        return super().receive(data.replace(b"\x03", b""))
+
+    def _commands(self):
+        return {
+            ":OUTP:SMOD": ("HIMP|NORM|ZERO|GUAR", None),
+            r":OUTP:SMOD\?": ("", lambda _: self.off_state()),
+            ":SOUR:CLE:AUTO|:SENS:FUNC:CONC|:SENS:AVER|:SYST:(AZER|RSEN|TIME:RES:AUTO)": (_SWITCH, None),
+            ":(SOUR|TRIG):DEL|:(ARM|TRIG):COUN|:SENS:VOLT:NPLC": (_NUMBER, None),
+            ":(ARM|TRIG):SOUR": ("IMM|TLIN", None),
+            ":SOUR:(VOLT|CURR):MODE": ("FIX|SWE|LIST", None),
+            ":SENS:FUNC(:OFF)?": ("('(VOLT|CURR|RES)',?)+", None),
+            ":FORM:ELEM": ("((VOLT|CURR|RES|TIME|STAT),?)+", None),
+            ":SENS:VOLT:PROT": (_NUMBER, self._set_voltage_limit),
+            ":SENS:CURR:PROT": (_NUMBER, self._setter(self.limit, "VOLT", self.amperes)),
+            ":SENS:VOLT:RANG": (
+                _NUMBER,
+                lambda text: (self._not_sourcing("VOLT"), self._set_voltage_range(text)),
+            ),
+            ":SENS:CURR:RANG:AUTO": (_SWITCH, lambda _: self._not_sourcing("CURR")),
+            r":READ\?": ("", self._read),
+        }
+
+    def _not_sourcing(self, function):
+        if self.function == function:
+            raise RefusalError(823, "Invalid with source read-back on")
+
+    def _set_voltage_limit(self, text):
+        self._setter(self.limit, "CURR", 210)(text)
+        self._set_voltage_range(min(float(text), self.voltage_range))
+
+    def _read(self, _):
+        if not self.output:
+            raise RefusalError(803, "Not permitted with OUTPUT off")
+        voltage, current = self._sample()
+        stamp = (self.time - self.origin) * self.clock_rate % 100_000
+        status = (self.state.get(":SYST:RSEN") == "1") << 22 | 1 << 10
+        fields = {
+            "VOLT": voltage,
+            "CURR": current,
+            "RES": "+9.910000E+37",
+            "TIME": f"{stamp:+.6E}",
+            "STAT": f"{status:+.6E}",
+        }
+        return ",".join(text for name, text in fields.items() if name in self.state.get(":FORM:ELEM", fields))
+
+
+class Keithley2450Emulator(_SourceMeter):
+    model, amperes, ending, reply_ending, language = "2450", 1.05, b"\n", b"\n", "SCPI"
+
+    def off_state(self, function=None):
+        return self.state.get(f":OUTP:{function or self.function}:SMOD", "NORM")
+
+    def _commands(self):
+        return {
+            r"\*LANG\?": ("", lambda _: self.language),
+            ":ABOR": ("", None),
+            ":OUTP:(CURR|VOLT):SMOD": ("HIMP|NORM|ZERO|GUAR", None),
+            r":OUTP:CURR:SMOD\?": ("", lambda _: self.off_state("CURR")),
+            r":OUTP:VOLT:SMOD\?": ("", lambda _: self.off_state("VOLT")),
+            ":SOUR:(CURR|VOLT):READ:BACK|:CALC:(CURR|VOLT):MATH:STAT": (_SWITCH, None),
+            ":SENS:(CURR|VOLT):(RSEN|AVER|REL:STAT|RANG:AUTO)": (_SWITCH, None),
+            ":SOUR:(CURR|VOLT):DEL|:SENS:(CURR|VOLT):NPLC|:SENS:COUN": (_NUMBER, None),
+            ":SENS:CURR:UNIT": ("AMP|OHM|WATT", None),
+            ":SENS:VOLT:UNIT": ("VOLT|OHM|WATT", None),
+            ":SENS:FUNC": ('"(CURR|VOLT)"', lambda _: setattr(self, "origin", None)),
+            ":SENS:VOLT:RANG": (_NUMBER, self._set_voltage_range),
+            ":SOUR:CURR:VLIM": (_NUMBER, self._setter(self.limit, "CURR", 210)),
+            ":SOUR:VOLT:ILIM": (_NUMBER, self._setter(self.limit, "VOLT", self.amperes)),
+            r":READ\?": ('"defbuffer1"(,(SOUR|READ|REL))+', self._read),
+        }
+
+    def _read(self, argument):
+        values = dict(zip(("VOLT", "CURR"), self._sample() if self.output else ("0", "0"), strict=True))
+        self.origin = self.time if self.origin is None else self.origin
+        read_back = self.state.get(f":SOUR:{self.function}:READ:BACK") == "ON"
+        fields = {
+            "SOUR": values[self.function] if read_back else str(self.level[self.function]),
+            "READ": values[self.state.get(":SENS:FUNC", "CURR").strip('"')],
+            "REL": f"{self.time - self.origin:.6f}",
+        }
+        return ",".join(fields[name] for name in argument.split(",")[1:])
+
+
+class Keithley2460Emulator(Keithley2450Emulator):
+    model, amperes = "2460", 7.35
+
+
+class VirtualTime:
+    """Stands in for the `time` module: sleeping is instant, and is all that moves the clock."""
+
+    def __init__(self):
+        self.now = time.monotonic()
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds
