@@ -12,7 +12,7 @@ from caprig_dsp.methods.discharge_options import DEFAULTS, DischargeOptions
 from caprig_dsp.methods.efficiency import totals
 from caprig_dsp.methods.esr import Intercept, cubic_intercept, esr_of
 from caprig_dsp.methods.lead_in import LeadIn
-from caprig_dsp.methods.trace import Trace, listed
+from caprig_dsp.methods.trace import Trace, coarse, listed
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument
 
 
@@ -57,7 +57,11 @@ def measure_discharge(
     else:
         quantities["capacitance"] = capacitance.quantity
         upper, lower, of = capacitance.window
-        conditions.update(upper_voltage=round(upper, 5), lower_voltage=round(lower, 5), window_of=of)
+        conditions.update(
+            upper_voltage=coarse(upper),
+            lower_voltage=coarse(lower) if of == "rated voltage" else round(lower, 2),
+            window_of=of,
+        )
         basis = "{:g} to {:g} of the ".format(*options.window) if of != "whole discharge" else "the "
         methods.append(f"C over {basis}{of}")
     try:
@@ -71,7 +75,7 @@ def measure_discharge(
     quantities |= totals(curve, lead_in.intake(), overrun, instrument)
     if capacitance is not None and setup.mass:
         quantities["specific_capacitance"] = per_gram(capacitance.quantity, setup.mass)
-    data: dict[str, Any] = {"duration": float(curve.trace.time[-1])}
+    data: dict[str, Any] = {"duration": float(curve.trace.time[-1]), "current": curve.current}
     if setup.draw:
         data |= _drawing(curve, capacitance, intercept)
     warnings += instrument.warnings(quantities)
@@ -88,8 +92,8 @@ def _conditions(curve: Curve, options: DischargeOptions) -> dict[str, float | st
     }[options.esr_method]
     whole = options.capacitance_method == "whole"
     return {
-        "current": float(f"{curve.current:.5g}"),
-        "start_voltage": round(curve.start_voltage, 4),
+        "current": coarse(curve.current),
+        "start_voltage": coarse(curve.start_voltage),
         "preceded_by": "charge" if share > 0.5 else "discharge" if share < -0.25 else "rest",
         "capacitance_method": "whole" if whole else "window {:g} to {:g}".format(*options.window),
         "esr_method": esr_method + ("" if options.esr_convention == "step" else ", discharge-current"),

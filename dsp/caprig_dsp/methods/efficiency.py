@@ -17,6 +17,8 @@ class _Total(NamedTuple):
     current_offset: float
     current_spread: float
     timing: float
+    #: What is counted too much if the steps came half way between two samples, rather than at the first.
+    lag: float = 0.0
 
 
 def _delivered(curve: Curve, overrun: float) -> tuple[_Total, _Total]:
@@ -38,6 +40,7 @@ def _delivered(curve: Curve, overrun: float) -> tuple[_Total, _Total]:
             -float(volt_seconds.sum()),
             trace.spread(volt_seconds),
             ((start * curve.top) ** 2 + (end * curve.bottom) ** 2) ** 0.5,
+            curve.current * (float(trace.time[0]) * curve.top - interval * curve.bottom) / 2,
         ),
     )
 
@@ -56,6 +59,7 @@ def _taken(curve: Curve, intake: Intake) -> tuple[_Total, _Total]:
             sign * intake.volt_seconds,
             spread * volts,
             timing * volts,
+            intake.lag,
         ),
     )
 
@@ -73,6 +77,7 @@ def _ratio(out: _Total, taken: _Total) -> _Total:
         (out.current_offset - ratio * taken.current_offset) / taken.value,
         independent(out.current_spread, taken.current_spread),
         independent(out.timing, taken.timing),
+        (out.lag - ratio * taken.lag) / taken.value,
     )
 
 
@@ -100,7 +105,9 @@ def totals(
             Sensitivity(
                 amperes * curve.current_noise, total.current_offset, per_gain, amperes, curve.current
             ),
-            step_timing=total.timing,
+            # Cyclers log a sample at each step and loggers do not, so the lag may or may not be there.
+            # This weight makes ±2u cover both cases.
+            step_timing=(total.timing**2 + (0.8 * total.lag) ** 2) ** 0.5,
         )
 
     charge, energy = _delivered(curve, overrun)

@@ -27,6 +27,8 @@ class Intake:
     squares: float = 0.0
     #: Variance of the charge from not knowing where between two samples the current changed.
     timing: float = 0.0
+    #: Energy that is counted too much if those changes came half way between their samples.
+    lag: float = 0.0
     peak_current: float = 0.0
     #: When the current was last at least half of its peak.
     last_charging: float = 0.0
@@ -48,6 +50,7 @@ class Intake:
         self.volt_seconds += float(volts @ interval)
         self.squares += float(interval @ interval)
         self.timing += float(unsure @ unsure) / 12
+        self.lag += float(unsure @ volts[jumps]) / 2
         charging = time[current >= self.peak_current / 2]
         if charging.size:
             self.last_charging = float(charging[-1])

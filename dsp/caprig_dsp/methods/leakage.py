@@ -9,7 +9,7 @@ from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_dsp.methods.smoothing import Fit, excess, fit_polynomial
 from caprig_dsp.methods.splitting import holds
-from caprig_dsp.methods.trace import Trace, checked, listed, trace_of
+from caprig_dsp.methods.trace import Trace, checked, coarse, listed, trace_of
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, Sensitivity
 
 #: The current has settled if it changes by less than this share from the middle of the hold to the end.
@@ -80,7 +80,7 @@ def measure_leakage(trace: Trace, instrument: Instrument) -> Result:
             "settled": bool(settled),
         },
         (*warnings, *instrument.warnings(quantities)),
-        conditions={"voltage": round(voltage, 4), "duration": float(f"{trace.duration:.5g}")},
+        conditions={"voltage": coarse(voltage), "duration": coarse(trace.duration)},
     )
 
 

@@ -12,7 +12,7 @@ from caprig_bus.messages import Result
 from caprig_dsp.methods.discharge_curve import Unavailable
 from caprig_dsp.methods.smoothing import Array, Fit, fit_near, scatter
 from caprig_dsp.methods.splitting import despiked, noise_in, runs
-from caprig_dsp.methods.trace import Trace, checked, listed, trace_of
+from caprig_dsp.methods.trace import Trace, checked, coarse, listed, trace_of
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, Sensitivity, prefixed
 
 Method = Literal["fit", "three-point"]
@@ -66,28 +66,24 @@ def _best_three_point(trace: Trace) -> _Decay:
     return _three_point(trace, t1)
 
 
-def _project(trace: Trace, time_constant: float) -> tuple[float, float, Array]:
-    """Solve for the two linear parameters at one time constant. Return them with the residuals."""
-    shape = np.exp(-trace.time / time_constant)
-    weights = trace.count / trace.count.sum()
-    mean_shape, mean_voltage = weights @ shape, weights @ trace.voltage
-    shape, voltage = shape - mean_shape, trace.voltage - mean_voltage
-    amplitude = float((weights * shape) @ voltage / ((weights * shape) @ shape))
-    return float(mean_voltage - amplitude * mean_shape), amplitude, voltage - amplitude * shape
-
-
 def _fitted(trace: Trace) -> _Decay:
-    def cost(log_time_constant: float) -> float:
-        return float(trace.count @ _project(trace, math.exp(log_time_constant))[2] ** 2)
-
-    grid = math.log(trace.duration) + np.linspace(math.log(1e-4), math.log(1e3), 29)
-    for refinement in range(13):
-        best = int(np.argmin([cost(point) for point in grid]))
+    """Search the time constant on ever finer grids. At each, the other two parameters are linear."""
+    weights = trace.count / trace.count.sum()
+    voltage = trace.voltage - weights @ trace.voltage
+    grid = math.log(trace.duration) + np.linspace(math.log(1e-4), math.log(1e3), 17)
+    for refinement in range(7):
+        shapes = np.exp(np.maximum(-trace.time / np.exp(grid)[:, None], -50))
+        means = shapes @ weights
+        shapes -= means[:, None]
+        amplitudes = shapes @ (weights * voltage) / (shapes**2 @ weights)
+        misfits = voltage - amplitudes[:, None] * shapes
+        best = int((misfits**2 @ weights).argmin())
         if not refinement and best in (0, len(grid) - 1):
             raise Unavailable(_NO_DECAY)
         time_constant = math.exp(grid[best])
-        grid = np.linspace(grid[max(0, best - 1)], grid[min(len(grid) - 1, best + 1)], 7)
-    final, amplitude, residuals = _project(trace, time_constant)
+        grid = np.linspace(grid[max(0, best - 1)], grid[min(len(grid) - 1, best + 1)], len(grid))
+    amplitude, residuals = float(amplitudes[best]), misfits[best]
+    final = float(weights @ trace.voltage - amplitude * means[best])
     shape = np.exp(-trace.time / time_constant)
     jacobian = np.stack((np.ones(len(trace)), shape, shape * trace.time / time_constant))
     spreads = np.linalg.norm(np.linalg.pinv(jacobian * np.sqrt(trace.count), rtol=1e-14), axis=0)
@@ -168,7 +164,7 @@ def measure_self_discharge(
     warnings += instrument.warnings(
         {key: found for key, found in quantities.items() if key != "final_voltage"}
     )
-    conditions = {"start_voltage": round(start.value, 4), "duration": float(f"{trace.duration:.5g}")}
+    conditions = {"start_voltage": coarse(start.value), "duration": coarse(trace.duration)}
     return Result("self-discharge", name, quantities, data, tuple(warnings), conditions=conditions)
 
 

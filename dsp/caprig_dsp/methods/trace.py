@@ -137,6 +137,11 @@ def checked(time: ArrayLike, *columns: ArrayLike) -> tuple[Array, list[str]]:
     return block, warnings
 
 
+def coarse(value: float) -> float:
+    """Round a measured condition to three digits, so that repeats of a measurement share their conditions."""
+    return float(f"{value:.3g}")
+
+
 def listed(values: Array) -> list[float]:
     """Round a curve to the digits that a drawing needs."""
     return [float(f"{value:.7g}") for value in values.tolist()]

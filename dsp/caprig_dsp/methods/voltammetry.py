@@ -12,7 +12,7 @@ from caprig_bus.messages import Quantity, Result
 from caprig_dsp.methods.capacitance import per_gram
 from caprig_dsp.methods.smoothing import Array, excess, fit_polynomial
 from caprig_dsp.methods.sweep_cycles import FEWEST_POINTS, sweep_cycles
-from caprig_dsp.methods.trace import Trace, checked, listed, trace_of
+from caprig_dsp.methods.trace import Trace, checked, coarse, listed, trace_of
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, Sensitivity, prefixed
 
 
@@ -148,9 +148,9 @@ def measure_cycle(pieces: list[Trace], mass: float | None, instrument: Instrumen
         },
         (*warnings, *instrument.warnings(quantities)),
         conditions={
-            "scan_rate": float(f"{rate:.4g}"),
-            "lower_voltage": round(lower, 4),
-            "upper_voltage": round(upper, 4),
+            "scan_rate": coarse(rate),
+            "lower_voltage": round(lower, 2),
+            "upper_voltage": round(upper, 2),
         },
     )
 

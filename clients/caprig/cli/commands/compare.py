@@ -8,8 +8,8 @@ import typer
 _LIMITS = ("capacitance_loss", "esr_rise", "drift", "noise_factor", "rise_factor", "hotspot_shift")
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(None, *names, metavar=metavar, help=text, show_default=False)
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(None, metavar=metavar, help=text, show_default=False)
 
 
 def compare(
@@ -38,11 +38,17 @@ def compare(
     u_current: str | None = _option("A", "Standard uncertainty of the current offset."),
     stages: str | None = _option("N,N,N", "thermal: frames of baseline, heating and cooling."),
     reference: str | None = _option("R:R,C:C", "thermal: the reference field's rows and columns."),
-    columns: list[str] | None = _option("ROLE=NAME", "Pick a column by header or number.", "--column"),
-    units: list[str] | None = _option("ROLE=UNIT", "State a column's unit.", "--unit"),
-    others: list[str] | None = _option(
-        "NAME=VALUE", "Any other option of 'caprig analyze', such as esr-method=line.", "--option"
-    ),
+    columns: Annotated[
+        list[str] | None,
+        typer.Option("--column", metavar="ROLE=NAME", help="Pick a column by header or number."),
+    ] = None,
+    units: Annotated[
+        list[str] | None, typer.Option("--unit", metavar="ROLE=UNIT", help="State a column's unit.")
+    ] = None,
+    others: Annotated[
+        list[str] | None,
+        typer.Option("--option", metavar="NAME=VALUE", help="Any other option of analyze: esr-method=line."),
+    ] = None,
 ) -> None:
     """Judge a cell from two files of the same kind. Exit 1 at end of life."""
     from caprig.cli.comparing import compare_files, print_verdict

@@ -45,8 +45,10 @@ def compare(
         raise CaprigError(
             f"The two have no figure in common ({before[0].kind} and {after[0].kind}); give two of one kind."
         )
-    for side, results in (("Before", before), ("After", after)):
-        warnings += [f"{side}: {warning}" for warning in results[-1].warnings]
+    earlier, later = before[-1].warnings, after[-1].warnings
+    for warning in dict.fromkeys((*earlier, *later)):
+        side = "Before" if warning not in later else "After" if warning not in earlier else "Both"
+        warnings.append(f"{side}: {warning}")
     result = health_result(findings, "the last result after against the last before")
     data = {**result.data, "forecast_withheld": "two measurements show no trend"}
     return replace(result, data=data, warnings=tuple(warnings))

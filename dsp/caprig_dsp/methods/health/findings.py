@@ -63,7 +63,9 @@ class Finding:
         else:
             values = " to ".join(self._written(reading.value) for reading in (self.baseline, self.latest))
             moved = (
-                f"{100 * (value - 1):+.1f} ± {100 * u:.1f} %" if value < 3 else f"{value:.1f} ± {u:.1f} times"
+                f"{100 * (value - 1):+.1f} ± {100 * u:.{1 if u >= 0.001 else 2}f} %"
+                if value < 3
+                else f"{value:.1f} ± {u:.1f} times"
             )
             text = f"went from {values} ({moved})"
         return f"{_NAMES[name][0]} ({self.label}) {text}: {self._standing()}{self.remark}."
@@ -121,7 +123,7 @@ def health_result(findings: Sequence[Finding], method: str) -> Result:
     for name, (_, reported) in _NAMES.items():
         if finding := next((finding for finding in ranked if finding.subject.name == name), None):
             value, random, systematic = finding.change
-            terms = {"scatter": random, "uncancelled_systematic_terms": systematic}
+            terms = {"scatter": random, "uncancelled_bias": systematic}
             quantities[reported] = quantity(value, "px" if name == "hotspot" else "", terms)
     data = {
         "evidence": [finding.sentence() for finding in ranked],

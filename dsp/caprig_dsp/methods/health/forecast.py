@@ -101,7 +101,7 @@ def _remaining(axis: Array, way: Array) -> tuple[float, float, float | None]:
         curved = _reach(bend, pace, level) if bend > 0 else _slowing(slope, start)
         reaches.append(curved)
         central = math.sqrt(straight * curved)
-    elif bend < 0:
+    else:
         reaches.append(_slowing(slope, start))
     if central > _HORIZON:
         raise Withheld("the limit lies too far beyond the history so far")

@@ -80,8 +80,8 @@ def _alike(kind: str, key: str, first: float | str | None, second: float | str |
 
 
 def readings_in(result: Result) -> Iterator[tuple[Subject, Reading]]:
-    """Yield the indicators of a result. Clipped data gives none."""
-    if result.data.get("clipped"):
+    """Yield the indicators of a result. Clipped data gives none, except noise, which leaves it out."""
+    if result.data.get("clipped") and result.kind != "noise":
         return
     origin = result.origin
     cycle, elapsed = (origin.cycle, origin.elapsed) if origin else (0, 0.0)
@@ -96,12 +96,11 @@ def readings_in(result: Result) -> Iterator[tuple[Subject, Reading]]:
             reading = Reading(
                 found.value, max(found.u, column.u), {}, column.value, cycle=cycle, elapsed=elapsed
             )
+        elif result.data.get("at_floor") and (bound := found.value + 2 * found.u) > 0:
+            reading = Reading(bound, 0.0, upper_bound=True, cycle=cycle, elapsed=elapsed)
         elif found.value > 0:
-            at_floor, centre = (
-                bool(result.data.get("at_floor")),
-                _centre(result) if name == "capacitance" else 0.0,
-            )
-            reading = Reading(found.value, *_split(found), 0.0, centre, at_floor, cycle, elapsed)
+            centre = _centre(result) if name == "capacitance" else 0.0
+            reading = Reading(found.value, *_split(found), centre=centre, cycle=cycle, elapsed=elapsed)
         else:
             continue
         yield Subject(name, result.kind, source, found.unit, conditions), reading

@@ -63,7 +63,8 @@ class CellHealth:
         if self.verdict == "end_of_life":
             raise Withheld("the cell has reached its end of life")
         found, reason = [], Withheld("neither capacitance nor ESR is measured")
-        for series in sorted(self.series, key=lambda series: series.count):
+        # Worst last, so that its reason is the one that stands.
+        for series in sorted(self.series, key=lambda series: _finding(series, limits).severity):
             full, baseline = limits.full_change(series.subject.name), series.baseline.value
             if full is None:
                 continue

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from scipy.optimize import curve_fit
+from support.dc_curves import values, warned
+
+from caprig_bus.errors import CaprigError
+from caprig_dsp.methods.self_discharge import analyze_self_discharge
+
+TIME = np.arange(0.0, 6001, 10)
+
+
+def decay(time, final=2.2, amplitude=0.5, tau=2000):
+    return final + amplitude * np.exp(-time / tau)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "three-point"}, {"t1": 1000}])
+def test_an_exponential_comes_back(options):
+    (result,) = analyze_self_discharge(TIME, decay(TIME), capacitance=0.8, **options)
+    exact = {"time_constant": 2000, "self_discharge_resistance": 2500, "final_voltage": 2.2}
+    assert values(result) == pytest.approx(exact | {"voltage_loss": 0.5 * (1 - np.exp(-3))}, rel=1e-4)
+
+
+def test_three_readings_are_enough():
+    time = np.array([0.0, 3000, 6000])
+    (result,) = analyze_self_discharge(time, decay(time))
+    assert values(result)["time_constant"] == pytest.approx(2000)
+    assert warned(result, "--capacitance")
+
+
+def test_the_fit_equals_scipy():
+    voltage = decay(TIME) + np.random.default_rng(0).normal(0, 2e-3, TIME.size)
+    best, covariance = curve_fit(decay, TIME, voltage, (2, 1, 1000))
+    found = analyze_self_discharge(TIME, voltage)[0].quantities["time_constant"]
+    assert found.value == pytest.approx(best[2], rel=1e-5)
+    assert found.u == pytest.approx(covariance[2, 2] ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("with_current", [False, True])
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_charge_and_a_hold_before_it_are_left_out(with_current, noise):
+    time = np.arange(-2000.0, 6001, 10)
+    voltage = np.where(time < 0, np.minimum(2.7, (time + 2000) / 100), decay(time))
+    voltage += np.random.default_rng(0).normal(0, noise, time.size)
+    current = np.where(time < -1730, 0.01, np.where(time < 0, 1e-5, 0)) if with_current else None
+    (result,) = analyze_self_discharge(time, voltage, current)
+    assert values(result)["time_constant"] == pytest.approx(2000, rel=0.002)
+
+
+@pytest.mark.parametrize("method", ["fit", "three-point"])
+@pytest.mark.parametrize("voltage", [2.7 - TIME * 1e-5, np.full(TIME.size, 2.7), decay(TIME, amplitude=-0.1)])
+def test_a_line_or_a_rise_has_no_time_constant(voltage, method):
+    (result,) = analyze_self_discharge(TIME, voltage, capacitance=1, method=method)
+    assert set(result.quantities) == {"voltage_loss"}
+    assert warned(result, "No time constant")
+
+
+def test_two_time_constants_are_flagged():
+    (result,) = analyze_self_discharge(TIME, decay(TIME) + decay(TIME, 0, 0.2, 100))
+    assert warned(result, "not one exponential")
+
+
+def test_a_t1_beyond_the_record_is_refused():
+    with pytest.raises(CaprigError, match="at most half the record"):
+        analyze_self_discharge(TIME, decay(TIME), t1=4000)
