@@ -70,12 +70,15 @@ def build(cls: type[_T], table: Any, **ready: Any) -> _T:
     """Make a dataclass from a table, checking each type. Ignore unknown keys. `ready` fields go unchecked."""
     if type(table) is not dict:
         raise WireError(f"expected a table for {cls.__name__}, got {type(table).__name__}")
-    for name, check, required in _plan(cls):  # type: ignore[arg-type]
+    for name, usual, check, required in _plan(cls):  # type: ignore[arg-type]
+        value = table.get(name, MISSING)
         if name in ready:
             continue
-        if name in table:
+        if type(value) is usual:
+            ready[name] = value
+        elif value is not MISSING:
             try:
-                ready[name] = check(table[name])
+                ready[name] = check(value)
             except WireError as error:
                 raise WireError(f"{name}: {error}") from None
         elif required:
@@ -84,13 +87,15 @@ def build(cls: type[_T], table: Any, **ready: Any) -> _T:
 
 
 @cache
-def _plan(cls: type) -> list[tuple[str, _Check, bool]]:
+def _plan(cls: type) -> list[tuple[str, type | None, _Check, bool]]:
+    """List each field's name, a type that needs no further check, its check, and whether it is required."""
     # numpy is not imported for the sake of an annotation.
     hints = get_type_hints(cls, localns={"NDArray": list})
-    return [
-        (field.name, checker(hints[field.name]), field.default is field.default_factory is MISSING)
-        for field in fields(cls)
-    ]
+    plan = []
+    for field in fields(cls):
+        hint, required = hints[field.name], field.default is field.default_factory is MISSING
+        plan.append((field.name, hint if hint in (str, float, bool) else None, checker(hint), required))
+    return plan
 
 
 @cache

@@ -3,8 +3,9 @@
 import json
 import os
 import sqlite3
+import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,22 +79,22 @@ class Store:
         found = self.rows("SELECT value FROM saved WHERE key = ?", key)
         return self.parse(found[0][0]) if found else None
 
-    def parse(self, text: str) -> Any:
-        try:
-            return json.loads(text)
-        except (ValueError, TypeError):
-            raise StoreError(f"{self.path} holds a damaged row; run 'caprig verify'") from None
+    def parse(self, text: str, crc: int | None = None) -> Any:
+        with suppress(ValueError, TypeError, AttributeError):
+            if crc is None or crc == zlib.crc32(text.encode()):
+                return json.loads(text)
+        raise StoreError(f"{self.path} holds a damaged row; run 'caprig verify'")
 
     def page(self, table: str, filters: dict[str, Any], limit: int, newest_first: bool) -> list[Any]:
         """Return the next results or events in their JSON form. Only an empty page means the end."""
         tests = _CONDITIONS | {column: f"{column} = ?" for column in _COLUMNS[table]}
         wanted = {name: filters[name] for name in tests if filters.get(name) is not None}
         where = " AND ".join(tests[name] for name in wanted) or "1"
-        query = f"SELECT body FROM {table} WHERE {where} ORDER BY seq {'DESC' * newest_first} LIMIT ?"
+        query = f"SELECT body, crc FROM {table} WHERE {where} ORDER BY seq {'DESC' * newest_first} LIMIT ?"
         page, size = [], 0
         with self.connect() as connection:
-            for (body,) in connection.execute(query, (*wanted.values(), max(min(limit, PAGE_ROWS), 0))):
-                page.append(self.parse(body))
+            for body, crc in connection.execute(query, (*wanted.values(), max(min(limit, PAGE_ROWS), 0))):
+                page.append(self.parse(body, crc))
                 size += len(body)
                 if size > PAGE_BYTES:
                     break
@@ -103,9 +104,9 @@ class Store:
         self, table: str, kind: str | None = None, cell: str | None = None, after: int = 0
     ) -> list[Any]:
         """Return the newest result, or event, of each cell and kind, oldest first."""
-        query = f"""SELECT body FROM {table} WHERE seq IN (SELECT seq FROM latest WHERE stream = ? AND seq > ?
+        query = f"""SELECT body, crc FROM {table} WHERE seq IN (SELECT seq FROM latest WHERE stream = ? AND seq > ?
             AND kind = coalesce(?, kind) AND cell = coalesce(?, cell)) ORDER BY seq"""
-        return [self.parse(body) for (body,) in self.rows(query, table[:-1], after, kind, cell)]
+        return [self.parse(*row) for row in self.rows(query, table[:-1], after, kind, cell)]
 
     def counts(self) -> dict[str, dict[str, int]]:
         counts: dict[str, dict[str, int]] = {}

@@ -35,7 +35,7 @@ def follows(prefixes: Sequence[str], stream: str) -> bool:
 def _receive(socket: "zmq.Socket[bytes]") -> list[bytes | memoryview]:
     """Take a waiting message without copying its array, at half the cost of `recv_multipart`."""
     part = socket.recv(_NOBLOCK, copy=False)
-    parts: list[bytes | memoryview] = [part.buffer]
+    parts: list[bytes | memoryview] = [part.bytes]
     while part.more:
         part = socket.recv(copy=False)
         parts.append(part.buffer)

@@ -1,8 +1,9 @@
 """The wire codec: a message is [topic, msgpack header, array bytes]. docs/wire.md is the specification."""
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 
@@ -21,8 +22,20 @@ Parts = tuple[bytes, bytes, bytes | memoryview]
 
 _ITEM_SIZES = {"|i1": 1, "|u1": 1, "<i2": 2, "<u2": 2, "<i4": 4, "<u4": 4, "<i8": 8, "<f4": 4, "<f8": 8}
 _CHANNELS, _STEPS = checker(tuple[Channel, ...]), checker(tuple[Step, ...])
-#: By stream: channels and steps as last sent and as checked. They repeat through a record.
-_checked: dict[str, tuple[Any, Any, tuple[Channel, ...], tuple[Step, ...]]] = {}
+_SETUP_KEY = msgpack.packb("channels")
+
+
+class _Setup(NamedTuple):
+    """The last two entries of a frame's header. They repeat through a record, so they are coded once."""
+
+    channels: tuple[Channel, ...]
+    steps: tuple[Step, ...]
+    packed: bytes
+
+
+#: By topic.
+_sent: dict[bytes, _Setup] = {}
+_received: dict[bytes, _Setup] = {}
 
 
 def _packable(value: Any) -> Any:
@@ -62,33 +75,11 @@ def unpack(packed: bytes | memoryview, limit: int = MAX_HEADER) -> dict[str, Any
 
 def encode(message: Message, seq: int | None = None) -> Parts:
     """Encode a message without copying its array. `seq` numbers a frame."""
-    array: bytes | memoryview = b""
-    if isinstance(message, Frame):
-        data = message.data
-        if data.dtype.str not in _ITEM_SIZES or not data.flags.c_contiguous:
-            data = data.astype(data.dtype.newbyteorder("<"), order="C")
-        _check_array(data.dtype.str, list(data.shape), data.nbytes, len(message.channels))
-        array = data.data.cast("B") if data.size else b""
-        header = pack(
-            {
-                "type": "frame",
-                "stream": message.stream,
-                "seq": message.seq if seq is None else seq,
-                "time": message.time,
-                "first_sample": message.first_sample,
-                "rate": message.rate,
-                "index": message.index,
-                "end": message.end,
-                "dtype": data.dtype.str,
-                "shape": data.shape,
-                "notes": message.notes,
-                "channels": message.channels,
-                "steps": message.steps,
-            }
-        )
-    else:
-        header = pack(to_json(message))
     topic = message.topic.encode()
+    if isinstance(message, Frame):
+        header, array = _encode_frame(message, topic, message.seq if seq is None else seq)
+    else:
+        header, array = pack(to_json(message)), b""
     check_size(topic, header)
     return topic, header, array
 
@@ -107,9 +98,18 @@ def decode(parts: Sequence[bytes | memoryview]) -> Message:
     """Decode and check a message. A frame's array is a read-only view of the last part."""
     if len(parts) != 3:
         raise WireError(f"a message has 3 parts, not {len(parts)}")
-    header = unpack(parts[1])
-    message = _frame(header, parts[2]) if header.get("type") == "frame" else from_json(header)
-    if len(parts[0]) > MAX_TOPIC or message.topic.encode() != parts[0]:
+    topic, packed = bytes(parts[0]), bytes(parts[1])
+    setup = _received.get(topic)
+    if setup and packed.endswith(setup.packed) and 0x82 < packed[0] <= 0x8F:
+        header = unpack(_resized(packed, -2)[: -len(setup.packed)])
+    else:
+        header, setup = unpack(packed), None
+    message: Message
+    if header.get("type") == "frame":
+        message = _decode_frame(header, setup or _read_setup(topic, header), parts[2])
+    else:
+        message = from_json(header)
+    if len(topic) > MAX_TOPIC or message.topic.encode() != topic:
         raise WireError("the topic does not match the header")
     if message.seq < 0 or (isinstance(message, Gap) and message.last_seq < message.seq):
         raise WireError("the sequence numbers are out of range")
@@ -146,18 +146,60 @@ def _check_array(dtype: Any, shape: Any, size: int, channels: int) -> None:
         raise WireError("the shape does not match the array's bytes and the channels")
 
 
-def _frame(header: dict[str, Any], array: bytes | memoryview) -> Frame:
+def _resized(packed: bytes, change: int) -> bytes:
+    """Change the count of entries of a packed table. Up to 15, it is in the first byte."""
+    return bytes((packed[0] + change,)) + packed[1:]
+
+
+def _remember(setups: dict[bytes, _Setup], topic: bytes, setup: _Setup) -> _Setup:
+    if len(setups) > 4096:
+        setups.clear()
+    setups[topic] = setup
+    return setup
+
+
+def _pack_setup(channels: Any, steps: Any) -> bytes:
+    packed = pack({"channels": channels, "steps": steps})
+    return packed[packed.index(_SETUP_KEY) :]
+
+
+def _encode_frame(frame: Frame, topic: bytes, seq: int) -> tuple[bytes, bytes | memoryview]:
+    data, setup = frame.data, _sent.get(topic)
+    if data.dtype.str not in _ITEM_SIZES or not data.flags.c_contiguous:
+        data = data.astype(data.dtype.newbyteorder("<"), order="C")
+    dtype = data.dtype.str
+    _check_array(dtype, list(data.shape), data.nbytes, len(frame.channels))
+    same = setup and setup.channels == frame.channels and len(setup.steps) == len(frame.steps)
+    if not (setup and same and all(map(operator.is_, setup.steps, frame.steps))):
+        packed = _pack_setup(frame.channels, frame.steps)
+        setup = _remember(_sent, topic, _Setup(frame.channels, frame.steps, packed))
+    header = {
+        "type": "frame",
+        "stream": frame.stream,
+        "seq": seq,
+        "time": frame.time,
+        "first_sample": frame.first_sample,
+        "rate": frame.rate,
+        "index": frame.index,
+        "end": frame.end,
+        "dtype": dtype,
+        "shape": data.shape,
+        "notes": frame.notes,
+    }
+    return _resized(pack(header), 2) + setup.packed, data.data.cast("B") if data.size else b""
+
+
+def _read_setup(topic: bytes, header: dict[str, Any]) -> _Setup:
+    channels, steps = header.get("channels"), header.get("steps", [])
+    return _remember(
+        _received, topic, _Setup(_CHANNELS(channels), _STEPS(steps), _pack_setup(channels, steps))
+    )
+
+
+def _decode_frame(header: dict[str, Any], setup: _Setup, array: bytes | memoryview) -> Frame:
     import numpy as np
 
-    stream, channels, steps = header.get("stream"), header.get("channels"), header.get("steps", [])
-    if type(stream) is not str:
-        raise WireError("stream: expected text")
-    known = _checked.get(stream)
-    if known is None or known[0] != channels or known[1] != steps:
-        if len(_checked) > 4096:
-            _checked.clear()
-        known = _checked[stream] = channels, steps, _CHANNELS(channels), _STEPS(steps)
-    _check_array(header.get("dtype"), header.get("shape"), len(array), len(known[2]))
+    _check_array(header.get("dtype"), header.get("shape"), len(array), len(setup.channels))
     data: Any = np.ndarray(header["shape"], header["dtype"], array)
     data.setflags(write=False)
-    return build(Frame, header, data=data, channels=known[2], steps=known[3])
+    return build(Frame, header, data=data, channels=setup.channels, steps=setup.steps)

@@ -80,11 +80,11 @@ def _check_store(store: Store, report: Report) -> tuple[int, int]:
         faults = [text for (text,) in connection.execute("PRAGMA integrity_check(5)") if text != "ok"]
         for table in ("results", "events"):
             count = 0
-            for count, (seq, body) in enumerate(
-                connection.execute(f"SELECT seq, body FROM {table} ORDER BY seq"), 1
+            for count, (seq, *row) in enumerate(
+                connection.execute(f"SELECT seq, body, crc FROM {table} ORDER BY seq"), 1
             ):
                 try:
-                    if from_json(store.parse(body)).seq != count:
+                    if from_json(store.parse(*row)).seq != count:
                         raise CaprigError("one before it is missing")
                 except CaprigError:
                     faults.append(f"the {table} are damaged or incomplete at number {min(seq, count)}")

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 from rich.text import Text
 
+from caprig.board import Board, clock, render
 from caprig.client import Client
 from caprig.printing import PLUS_MINUS, plain, summary
-from caprig.screen import Board, clock, render
 from caprig_bus.address import NoDaemon
 from caprig_bus.messages import Event, Frame, Message, Result
 from caprig_bus.subscriber import Subscription

@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 
 import caprig
+from caprig_bus import subscriber
 from caprig_bus.messages import Event, Gap
 from caprig_daemon.hub import server
 from support.hub import frame, result, running_hub, submit, take
@@ -63,7 +64,8 @@ def test_a_long_replay_starves_no_other_stream(rig):
 
 
 @pytest.mark.parametrize("folder", ["short", "long" * 30])
-def test_it_outlives_the_daemon_and_resumes_from_a_cursor(rig, folder):
+def test_it_outlives_the_daemon_and_resumes_from_a_cursor(rig, folder, monkeypatch):
+    monkeypatch.setattr(subscriber, "_SILENCE", 1.0)
     rig /= folder
     with running_hub(rig) as hub:
         client = caprig.connect(rig)

@@ -69,6 +69,16 @@ def test_a_frame_reads_with_msgpack_alone_and_is_not_copied():
     assert np.shares_memory(np.frombuffer(array, "u1"), sent.data)
 
 
+def test_a_change_of_step_or_scale_within_a_stream_is_seen():
+    first = frame(1)
+    rescaled = replace(first, channels=(first.channels[0], Channel("current", "A", 2.0)))
+    for sent in (first, first, frame(2, record=2), rescaled, replace(first, steps=()), first):
+        parts = wire.encode(sent)
+        got = wire.decode(parts)
+        assert (got.channels, got.steps) == (sent.channels, sent.steps)
+        assert len(msgpack.unpackb(parts[1])["steps"]) == len(sent.steps)
+
+
 def test_json_is_strict():
     odd = result(1, quantities={"q": Quantity(np.float32(2), math.inf, "F")}, data={"a": np.full(20, np.nan)})
     table = json.loads(json_line(odd), parse_constant=pytest.fail)

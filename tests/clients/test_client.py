@@ -62,7 +62,7 @@ def test_stored_data_reads_alike_by_every_route(client, monkeypatch):
     assert client.counts() == {"A": {"gcd": 600}, ODD: {"health": 1}}
     assert client.quantities("A", "gcd") == {"capacitance": "F"}
     assert [event.text for event in client.events(severity="alarm")] == ["hot"]
-    assert [item.seq for stream in client.streams() for item in client.frames(stream)] == [1]
+    assert [item.data[0, 0] for stream in client.streams() for item in client.frames(stream, 1, 1)] == [1]
     assert (client.describe()["name"], client.analyses()) == ("bench", ["live"])
     monkeypatch.setattr(store, "SERIES_ROWS", 250)
     monkeypatch.setattr("caprig.client.SERIES_ROWS", 250)

@@ -9,8 +9,6 @@ from caprig_bus import wire
 from caprig_bus.chunks import Buffer
 
 _MORE = int(zmq.SNDMORE)
-#: Below this, a copy costs less than pyzmq's tracking of a shared buffer.
-_SHARE_BYTES = 512 << 10
 
 
 class Publisher:
@@ -53,4 +51,4 @@ class Publisher:
         for socket in self._sockets:
             socket.send(topic, _MORE)
             socket.send(header, _MORE)
-            socket.send(array, 0, copy=len(array) < _SHARE_BYTES)
+            socket.send(array, 0, copy=len(array) < zmq.COPY_THRESHOLD)

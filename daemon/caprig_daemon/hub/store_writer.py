@@ -3,6 +3,7 @@
 import json
 import os
 import sqlite3
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,12 +19,13 @@ _SCHEMA = f"""
 BEGIN;
 CREATE TABLE results (
     seq INTEGER PRIMARY KEY, kind TEXT, cell TEXT, stream TEXT, record INTEGER, part INTEGER,
-    time REAL, run INTEGER, label TEXT, verdict TEXT, body TEXT,
+    time REAL, run INTEGER, label TEXT, verdict TEXT, body TEXT, crc INTEGER,
     UNIQUE (stream, record, part, kind, cell));
 CREATE INDEX results_by_cell ON results (cell);
 CREATE INDEX results_by_kind ON results (kind);
 CREATE INDEX results_by_both ON results (cell, kind);
-CREATE TABLE events (seq INTEGER PRIMARY KEY, kind TEXT, cell TEXT, time REAL, severity TEXT, body TEXT);
+CREATE TABLE events (
+    seq INTEGER PRIMARY KEY, kind TEXT, cell TEXT, time REAL, severity TEXT, body TEXT, crc INTEGER);
 CREATE INDEX events_by_cell ON events (cell);
 CREATE INDEX events_by_kind ON events (kind);
 CREATE TABLE latest (
@@ -49,6 +51,12 @@ _text = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=
 
 def json_text(value: Any) -> str:
     return _text(plain(value))
+
+
+def _body(table: dict[str, Any]) -> tuple[str, int]:
+    """Give a row its own CRC, since SQLite would not notice a changed digit."""
+    text = _text(table)
+    return text, zlib.crc32(text.encode())
 
 
 class StoreWriter:
@@ -104,9 +112,9 @@ class StoreWriter:
             seq = self.heads["result"] + 1
             table: dict[str, Any] = to_json(result) | {"seq": seq}
             key = result.kind, result.cell, origin.stream, origin.record, origin.part
-            row = seq, *key, origin.time, origin.run, origin.label, result.verdict, _text(table)
+            row = seq, *key, origin.time, origin.run, origin.label, result.verdict, *_body(table)
             if not self._db.execute(
-                "INSERT OR IGNORE INTO results VALUES (?,?,?,?,?,?,?,?,?,?,?)", row
+                "INSERT OR IGNORE INTO results VALUES (?,?,?,?,?,?,?,?,?,?,?,?)", row
             ).rowcount:
                 continue
             self._count("result", result, seq)
@@ -127,8 +135,8 @@ class StoreWriter:
         for event in events:
             seq = self.heads["event"] + 1
             added.append(to_json(event) | {"seq": seq})
-            row = seq, event.kind, event.cell, event.time, event.severity, _text(added[-1])
-            self._db.execute("INSERT INTO events VALUES (?,?,?,?,?,?)", row)
+            row = seq, event.kind, event.cell, event.time, event.severity, *_body(added[-1])
+            self._db.execute("INSERT INTO events VALUES (?,?,?,?,?,?,?)", row)
             self._count("event", event, seq)
         return added
 

@@ -1,0 +1,103 @@
+import json
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import caprig
+from caprig import live_view
+from caprig.board import Board, render
+from caprig_bus.messages import Event, Gap, Quantity
+from caprig_bus.status import CellStatus, Status, StorageStatus
+from support.hub import EPOCH, frame, result, running_hub, submit
+from support.waiting import wait_for
+
+
+def status(names, tripped=(), run=1):
+    readings = {"step": "discharge", "run": run, "voltage": 2.5, "current": -1.4, "temperature": 25.0}
+    cells = tuple(CellStatus(name, "tripped" if name in tripped else "running", **readings) for name in names)
+    return Status("bench", "running", 1, "0", EPOCH, 0, 1, "", cells, (), (), (), StorageStatus())
+
+
+def drawn(board, page=0, width=80):
+    lines = render(board, [], width, 23, page)
+    assert len(lines) <= 23
+    assert max(line.cell_len for line in lines) <= width
+    return "\n".join(line.plain for line in lines)
+
+
+def test_forty_cells_take_turns_and_a_tripped_one_stays():
+    names = [f"cell{n:02}" for n in range(40)]
+    board = Board(status(names, tripped={"cell33"}), events=[Event("trip", "hot", EPOCH)] * 3)
+    board.results = {(name, "gcd"): result(1, name) for name in names}
+    pages = [drawn(board, page) for page in range(3)]
+    assert [name for name in names if name not in "".join(pages)] == []
+    assert all("cell33  tripped" in page and "10.000 ± 0.010 F" in page for page in pages)
+
+
+@pytest.mark.parametrize("width", [20, 57, 80])
+def test_a_figure_is_shown_whole_or_not_at_all(width):
+    wide = {"capacitance": Quantity(1.23456789e-20, 1e-27, "F")}
+    screen = drawn(Board(status("ABC"), results={("A", "gcd"): result(1, quantities=wide)}), width=width)
+    assert screen.count("(1.23") == screen.count(")e-8 pF")
+
+
+def test_names_stay_text_and_a_swapped_cell_shows_no_old_figure():
+    name = "[bold]\x1b[2J"
+    results = {(name, "gcd"): result(1, name)}
+    assert "[bold]\\x1b[2J" in drawn(Board(status([name]), results=results))
+    assert "10.000" in drawn(Board(status([name]), results=results))
+    assert "10.000" not in drawn(Board(status([name], run=2), results=results))
+
+
+def test_each_message_has_a_line():
+    messages = [result(0, warnings=("short",)), Event("trip", "a\nb", EPOCH, "A", "alarm"), frame(0, seq=4)]
+    assert [
+        live_view.line(message) for message in (*messages, Gap("raw.dc.A", "overrun", EPOCH, 1, 5, 6))
+    ] == [
+        "2023-11-14 22:13:20  result.gcd.A  capacitance 10.000 ± 0.010 F; warning: short",
+        "2023-11-14 22:13:20  event.trip.A  ALARM: a\\nb",
+        "2023-11-14 22:13:20  raw.dc.A  #4 2 x 4 rest",
+        "2023-11-14 22:13:20  raw.dc.A  GAP #5 to #6: overrun",
+    ]
+
+
+def test_the_screen_follows_the_rig_and_says_when_it_is_stale(tmp_path, capsys, monkeypatch):
+    def shows(text):
+        shown = []
+        wait_for(lambda: shown.append(capsys.readouterr().out) or text in "".join(shown))
+
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TTY_INTERACTIVE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(live_view, "has_terminal", lambda: True)
+    monkeypatch.setattr(live_view, "_REFRESH", 0.05)
+    stop = threading.Event()
+    with caprig.connect(tmp_path) as client, ThreadPoolExecutor() as pool:
+        following = pool.submit(live_view.follow, client, stop, "Data: [here]")
+        try:
+            with running_hub(tmp_path, status=lambda: status("A")):
+                shows("Data: [here]")
+                submit(tmp_path, result(1, value=9.5))
+                shows("9.500 ± 0.010 F")
+            shows("STALE")
+        finally:
+            stop.set()
+        following.result()
+
+
+def test_json_gives_the_past_and_then_the_new(tmp_path):
+    command = [sys.executable, "-m", "caprig", "watch", "--rig", tmp_path, "--json"]
+    with running_hub(tmp_path) as hub:
+        hub.send(frame(1))
+        submit(tmp_path, result(1))
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+            try:
+                assert json.loads(next(process.stdout))["quantities"]["capacitance"]["value"] == 10
+                hub.send(Event("trip", "hot", EPOCH, "A"))
+                assert json.loads(next(process.stdout))["topic"] == "event.trip.A"
+            finally:
+                process.send_signal(signal.SIGTERM)
