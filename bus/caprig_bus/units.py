@@ -38,7 +38,7 @@ hertz = 1 / second = Hz
 sample = 1 = S
 percent = 0.01
 ppm = 1e-6
-ohm = volt / ampere = Ω = Ω = Ohm
+ohm = volt / ampere = \N{GREEK CAPITAL LETTER OMEGA} = \N{OHM SIGN} = Ohm
 farad = ampere * second / volt = F
 henry = volt * second / ampere = H
 watt = volt * ampere = W
@@ -58,7 +58,7 @@ class UnitError(CaprigError, ValueError):
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry(_DEFINITIONS.strip().splitlines())  # type: ignore[arg-type]
+    return pint.UnitRegistry(_DEFINITIONS.strip().splitlines())
 
 
 @cache

@@ -140,6 +140,7 @@ def low_crest_phases(harmonics: tuple[int, ...]) -> NDArray[np.float64]:
 
 @lru_cache(maxsize=8)
 def _waveform(harmonics: tuple[int, ...], samples: int, amplitude: float) -> NDArray[np.float64]:
+    wave: NDArray[np.float64]
     if len(harmonics) == 1:
         wave = np.sin(np.arange(samples) * (2 * np.pi * harmonics[0] / samples))
     else:

@@ -61,7 +61,7 @@ class Floor:
         return time.monotonic() - self._watched_at < self._stall
 
     def is_acquiring(self) -> bool:
-        patience = self._stall + 2 * self._rig.tables.acquisition.block
+        patience = _STALL + 2 * self._rig.tables.acquisition.block
         return all(time.monotonic() - station.active_at < patience for station in self._stations)
 
     def finished(self) -> bool:

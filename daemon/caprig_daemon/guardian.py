@@ -15,7 +15,7 @@ from pathlib import Path
 
 from caprig_daemon import posix
 from caprig_daemon.config.wiring import make_device
-from caprig_daemon.safe_state import force_safe
+from caprig_daemon.safe_state import caveat, force_safe
 
 BEAT, RELEASE = b".", b"q"
 _TICK = 0.2
@@ -61,11 +61,9 @@ def main() -> None:
     if not pulse.released:
         failures = force_safe(devices, _PATIENCE)
         verdict = "; ".join(f"{name} MAY STILL BE ON: {error}" for name, error in failures.items())
+        verdict = verdict or f"its guardian made the outputs safe{caveat(devices)}"
         with suppress(OSError):
-            print(
-                f"caprig: the daemon {cause}; {verdict or 'its guardian made the outputs safe'}",
-                file=sys.stderr,
-            )
+            print(f"caprig: the daemon {cause}; {verdict}", file=sys.stderr)
 
 
 if __name__ == "__main__":

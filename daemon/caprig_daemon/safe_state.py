@@ -6,12 +6,19 @@ from collections.abc import Iterable
 from typing import Any
 
 from caprig_daemon.devices.interface import Device, Preamplifier, Relays, Source
+from caprig_daemon.devices.traits import Unacknowledged
 
 _RETRY = 0.1
 
 
 def has_outputs(device: Device[Any]) -> bool:
     return isinstance(device, Source | Relays | Preamplifier)
+
+
+def caveat(devices: Iterable[Device[Any]]) -> str:
+    """Name the devices that were told to switch off but never answer, as the end of a sentence."""
+    silent = [device.place.name for device in devices if isinstance(device, Unacknowledged)]
+    return f" ({', '.join(silent)}: told to switch off, but cannot confirm it)" if silent else ""
 
 
 def force_safe(devices: Iterable[Device[Any]], patience: float) -> dict[str, str]:

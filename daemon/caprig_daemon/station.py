@@ -30,7 +30,7 @@ class Station(threading.Thread):
         self.link, self._logbook, self._fail, self._block = link, logbook, fail, acquisition.block
         self._cells = [cell for cell in cells if link.name in cell.links]
         feed = InputFeed(link, self._cells, acquisition, logbook)
-        self._input = feed if feed.ports else None
+        self.input = feed if feed.ports else None
         self._sensors: list[CameraFeed | ThermometerFeed] = []
         if in_view := self._wired("camera"):
             self._sensors.append(CameraFeed(link, in_view, acquisition.block, logbook))
@@ -107,29 +107,30 @@ class Station(threading.Thread):
         return not self._halted.is_set()
 
     def _acquire(self) -> None:
-        feed = self._input
+        feed = self.input
         if feed is not None:
             feed.start()
         self.settled = True
         while self.link.connected and not self._halted.is_set():
             self.active_at = time.monotonic()
             if feed is None:
+                self._close_measurements()
                 self._halted.wait(min((_IDLE, *(sensor.poll(time.monotonic()) for sensor in self._sensors))))
             elif feed.splitter.format.real_time or self._may_advance(feed):
                 try:
-                    self._take_block(feed)
+                    self.take_block(feed)
                 except EndOfRecording as end:
                     for cell in feed.cells:
                         cell.on_end_of_recording(last=isinstance(end, EndOfInput))
                     feed = None if isinstance(end, EndOfInput) else feed
-            self._close_measurements()
 
-    def _take_block(self, feed: InputFeed) -> None:
+    def take_block(self, feed: InputFeed) -> None:
         if feed.read():
             # Sensors come first: what they saw belongs to the step that this block may end.
             for sensor in self._sensors:
                 sensor.poll(feed.splitter.time)
             feed.deliver()
+        self._close_measurements()
 
     def _may_advance(self, feed: InputFeed) -> bool:
         """Hold back an input whose samples wait for the reader."""

@@ -130,7 +130,7 @@ class Guardian(Child):
         assert process.stdout is not None
         posix.never_block(process.stdin)
         posix.never_block(process.stdout)
-        self._unsent, self._heard_at = self._briefing, None
+        self._unsent, self._heard_at = self._briefing[process.stdin.write(self._briefing) or 0 :], None
         return process
 
     def beat(self, word: bytes = guardian.BEAT) -> None:

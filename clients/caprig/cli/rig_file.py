@@ -18,6 +18,7 @@ from caprig_daemon import posix
 from caprig_daemon.config.rig import Rig, load_rig, naming
 from caprig_daemon.daemon import Daemon, Options, RunFailed
 from caprig_daemon.http_socket import read_token
+from caprig_daemon.safe_state import caveat
 from caprig_dsp.nodes.catalogue import node_settings
 
 #: Shows a running rig until the event is set. It gets the lines that say where data and metrics are.
@@ -40,6 +41,7 @@ def serve(rig: Rig, options: Options, view: View) -> None:
     """Run the daemon in this process until it ends or a signal stops it."""
     daemon, over = Daemon(rig, options), threading.Event()
     viewers = []
+    failure = None
 
     def show(status: Status) -> None:
         header = f"Data:      {plain(str(rig.data_dir))}"
@@ -59,8 +61,6 @@ def serve(rig: Rig, options: Options, view: View) -> None:
         status = daemon.run(show)
     except RunFailed as error:
         failure = error
-    else:
-        failure = None
     finally:
         over.set()
         for viewer in viewers:
@@ -69,7 +69,8 @@ def serve(rig: Rig, options: Options, view: View) -> None:
         print("caprig:", plain(str(failure)), file=sys.stderr)
         raise typer.Exit(1)
     with suppress(OSError):
-        print(f"Stopped with all outputs off: {daemon.reason}. {status.storage.results} results are stored.")
+        print(plain(f"Stopped with all outputs off{caveat(rig.devices.values())}: {daemon.reason}."))
+        print(plain(f"{status.storage.results} results are in {rig.data_dir}"))
         for cell in status.cells:
             if cell.state in ("tripped", "paused"):
                 print(plain(f"Cell {cell.name} is {cell.state}: {cell.reason}"))

@@ -29,7 +29,10 @@ class Waveforms(Action[steps.AcStep]):
         step, bench, rate = self.step, self.bench, self.bench.rate
         # A block ends on a whole averaged sample, so a waveform can begin that late. Settling absorbs it.
         settle = math.ceil(step.settle * rate) + bench.grain
-        segments, self._turns, end = [], list[tuple[Excitation, int]](), 0
+        segments: list[dict[str, object]] = []
+        #: Each waveform, with the sample at which its measurement ends.
+        self._turns: list[tuple[Excitation, int]] = []
+        end = 0
         for excitation, repeats in excitations(step, rate, bench.outputs.waveform_rate(rate)):
             start, samples = (
                 end + (settle if segments else settle - bench.grain),

@@ -11,6 +11,8 @@ from caprig_daemon.sequencer.action import Action
 # With no `timeout`, a step that ends at a voltage may take this many times as long as the ratings suggest.
 _PATIENCE = 3.0
 _GRACE = 60.0
+# A block covers at most this share of the way to the goal, since capacitance changes with voltage.
+_APPROACH = 0.8
 _SWEEP_STAIR = 0.002
 
 
@@ -79,7 +81,7 @@ class ConstantCurrent(Action[steps.ConstantCurrent]):
             self._edge = None
 
     def time_left(self) -> float:
-        return min(super().time_left(), self._distance / max(self._slope, 1e-12))
+        return min(super().time_left(), _APPROACH * self._distance / max(self._slope, 1e-12))
 
 
 class Load(Action[steps.Load]):

@@ -19,7 +19,7 @@ def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
     from caprig_daemon.config.rig import data_directory, naming
     from caprig_daemon.config.wiring import make_device
     from caprig_daemon.lock import DirectoryInUse, locked
-    from caprig_daemon.safe_state import force_safe
+    from caprig_daemon.safe_state import caveat, force_safe
 
     with naming(rig_file):
         document, _ = read_toml(rig_file)
@@ -54,7 +54,7 @@ def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
         print(plain(f"caprig: {name} MAY STILL BE ON: {reason}"), file=sys.stderr)
     if failures:
         raise typer.Exit(1)
-    print("All outputs are off.")
+    print(plain(f"All outputs are off{caveat(devices)}."))
 
 
 def _pause_cells(data_dir: Path) -> bool:

@@ -1,0 +1,158 @@
+"""A board, a noise input and a camera that replay precomputed signals in real time, at almost no cost.
+
+The simulator integrates about 15 cells at 250 kS/s on one core, which would hide what caprig itself costs.
+"""
+
+import json
+import time
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from caprig_bus.messages import Channel
+from caprig_bus.settings import Settings
+from caprig_daemon.devices.interface import (
+    AnalogInput,
+    Block,
+    Camera,
+    Device,
+    DeviceLost,
+    Image,
+    InputFormat,
+    Source,
+)
+
+TRUTH = {
+    "series_resistance": 0.0228,
+    "pore_resistance": 0.0485,
+    "cpe_coefficient": 6.7,
+    "cpe_exponent": 0.984,
+}
+RANGE, BIAS, PERIOD, BUFFER = 5.0, 1.5, 10.0, 4.0
+
+
+class Pace(Settings):
+    rate: float
+    #: Seconds between overvoltages on the port "trip.v".
+    trip_every: float = 0.0
+
+
+class Replayed(Device[Pace]):
+    settings_type = Pace
+
+    def check_port(self, role, port): ...
+    def safe(self): ...
+
+    def open(self):
+        self.count, self.began = 0, time.monotonic()
+        self.report = {"cpu": 0.0, "origin": None, "trips": []}
+        self._written = 0.0
+
+    def close(self): ...
+
+    def wait_for(self, count: int) -> None:
+        late = time.monotonic() - self.began - count / self.settings.rate
+        if late > BUFFER:
+            raise DeviceLost("the buffer overran")
+        time.sleep(max(0.0, -late))
+
+    def account(self, since: float) -> None:
+        """Leave the benchmark a note of what the signal source itself has cost."""
+        self.report["cpu"] += time.thread_time() - since
+        if time.monotonic() - self._written > 1:
+            self._written, path = time.monotonic(), self.place.folder / f"{self.place.name}.json"
+            path.with_suffix(".tmp").write_text(json.dumps(self.report | {"origin": self.began}))
+            path.with_suffix(".tmp").replace(path)
+
+
+def impedance(frequency):
+    jw = 2j * np.pi * frequency
+    wall = TRUTH["cpe_coefficient"] * jw ** TRUTH["cpe_exponent"]
+    pore = np.sqrt(TRUTH["pore_resistance"] / wall) / np.tanh(np.sqrt(TRUTH["pore_resistance"] * wall))
+    return jw * 230e-9 + TRUTH["series_resistance"] + pore
+
+
+class Board(Replayed, AnalogInput, Source):
+    """Every cell gives the same steady response to the multisine, whatever it is told."""
+
+    def start(self, ports: Sequence[str]) -> InputFormat:
+        from caprig_daemon.excitation import design, spread_harmonics
+
+        rate, self._ports = self.settings.rate, list(ports)
+        excitation = design(1 / PERIOD, spread_harmonics(1e4, 7), 0.5, rate, rate)
+        spectrum, tones = np.fft.rfft(excitation.waveform()), list(excitation.harmonics)
+        spectrum[tones] *= impedance(np.array(excitation.frequencies))
+        signals = np.stack([BIAS + np.fft.irfft(spectrum), excitation.waveform()]) * 32768 / RANGE
+        period = (signals + np.random.default_rng(0).normal(0, 0.7, signals.shape)).round().astype(np.int16)
+        self._signal = np.concatenate([period, period[:, : int(rate)]], axis=1)
+        self._fault: float | None = None
+        self._chance = np.random.default_rng(1)
+        self.began = time.monotonic()
+        return InputFormat(rate, tuple(Channel("", "", RANGE / 32768, limit=RANGE) for _ in ports))
+
+    def read(self, samples: int) -> Block:
+        self.wait_for(self.count + samples)
+        since, start = time.thread_time(), self.count % round(PERIOD * self.settings.rate)
+        data = np.tile(self._signal[:, start : start + samples], (len(self._ports) // 2, 1))
+        self.count += samples
+        if self._fault is not None and time.monotonic() > self._fault:
+            first = max(0, round((self._fault - self.began) * self.settings.rate) - self.count + samples)
+            data[self._ports.index("trip.v"), first:] = 20000
+        self.account(since)
+        return Block(data)
+
+    def modes(self, port):
+        return frozenset(("current", "voltage", "waveform"))
+
+    def max_current(self, port):
+        return RANGE
+
+    def set_current(self, port, current, voltage_limit): ...
+    def play(self, port, current, rate, voltage_limit): ...
+
+    def set_voltage(self, port, voltage, current_limit, slope=0.0):
+        if port == "trip":
+            self._fault = time.monotonic() + self.settings.trip_every * self._chance.uniform(0.5, 1.5)
+
+    def off(self, port):
+        if port == "trip" and self._fault is not None:
+            self.report["trips"].append(time.monotonic() - self._fault)
+            self._fault = None
+
+
+class NoiseInput(Replayed, AnalogInput):
+    def start(self, ports: Sequence[str]) -> InputFormat:
+        self._noise = np.random.default_rng(2).normal(0, 300, (len(ports), 1 << 21)).astype(np.int32)
+        self.began = time.monotonic()
+        return InputFormat(self.settings.rate, tuple(Channel("", "", 1e-8) for _ in ports))
+
+    def read(self, samples: int) -> Block:
+        self.wait_for(self.count + samples)
+        since, start = time.thread_time(), self.count % (self._noise.shape[1] - samples)
+        self.count += samples
+        block = Block(self._noise[:, start : start + samples].copy())
+        self.account(since)
+        return block
+
+
+@cache
+def scenes() -> np.ndarray:
+    return np.random.default_rng(3).normal(29615, 6.5, (31, 288, 384)).round().astype(np.uint16)
+
+
+class Video(Replayed, Camera):
+    @property
+    def image_interval(self) -> float:
+        return 1 / self.settings.rate
+
+    def images(self) -> Sequence[Image]:
+        if not self.count:
+            scenes()
+            self.began = time.monotonic()
+        self.count += 1
+        self.wait_for(self.count)
+        since = time.thread_time()
+        image = Image(scenes()[self.count % len(scenes())].copy(), 0.01, -273.15)
+        self.account(since)
+        return [image]
