@@ -4,6 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+
+from caprig_bus.messages import Channel, Gap
+from caprig_bus.settings import SettingsError
+from caprig_dsp.nodes.catalogue import make_node
 from support.impedance import (
     CELLS,
     CHANNELS,
@@ -17,10 +21,6 @@ from support.impedance import (
     pore,
 )
 from support.impedance_truth import assert_covered, true_figures
-
-from caprig_bus.messages import Channel, Gap
-from caprig_bus.settings import SettingsError
-from caprig_dsp.nodes.catalogue import make_node
 
 PAPER_TONES = (0.1, 0.3, 0.6, 0.9, 10.0, 100.0, 1000.0)
 FLOATS = (Channel("voltage", "V"), Channel("current", "A"))

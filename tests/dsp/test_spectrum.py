@@ -7,14 +7,14 @@ from GTC import cos, sin, ureal
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
-from support.impedance import CELLS, NAMES, pore
-from support.impedance_truth import assert_covered, true_figures
 
 from caprig.formats.spectra import read_spectra
 from caprig_bus.errors import CaprigError
 from caprig_dsp.methods.fixture import Fixture
 from caprig_dsp.methods.spectrum import Spectrum, SpectrumOptions, analyze_spectrum
 from caprig_dsp.methods.uncertainty import SCATTER_ONLY, Accuracy, Instrument
+from support.impedance import CELLS, NAMES, pore
+from support.impedance_truth import assert_covered, true_figures
 
 SWEEP = np.geomspace(1e4, 0.01, 49)
 S = 2j * np.pi * SWEEP
@@ -124,6 +124,24 @@ def test_an_arc_spoils_the_fit_until_it_is_modelled_or_left_outside_the_window(r
     assert arc.quantities["low_frequency_esr"].value == pytest.approx(0.0428 + 0.0485 / 3, rel=0.002)
     assert (windowed.conditions["max_frequency"], len(windowed.data["frequency"])) == (10, 49)
     assert warned(windowed, "does not determine inductance")
+
+
+def test_a_cell_with_no_pores_gets_bounded_uncertainties(rng):
+    for _ in range(10):
+        found = analyze(noisy(0.05 + 1 / (10 * S), rng)).quantities
+        assert found["low_frequency_esr"].value == pytest.approx(0.05, rel=0.005)
+        assert abs(found["series_resistance"].value - 0.05) < 4 * found["series_resistance"].u < 0.15
+
+
+def test_a_sweep_that_stops_above_the_knee_predicts_nothing(rng):
+    frequency = np.geomspace(1e4, 6, 25)
+    results = [analyze(noisy(pore(frequency), rng, 3e-3), frequency) for _ in range(10)]
+    rivalled = [result for result in results if warned(result, "Another fit")]
+    assert len(rivalled) > 5
+    for result in rivalled:
+        assert warned(result, "above the knee")
+        assert "step_voltage" not in result.quantities
+        assert "step_response" not in result.data
 
 
 def test_unit_weights_suit_constant_noise(rng):

@@ -40,5 +40,4 @@ def assert_covered(results, truth):
         ).item()
         for name, value in truth.items()
     }
-    print(coverage)
     assert all(0.90 <= share <= 0.99 for share in coverage.values()), coverage

@@ -27,7 +27,7 @@ _RATES = np.geomspace(1, 64, 9)
 
 def _shape(pace: float, exponentials: Real) -> Real:
     """Size the terms. The ramp is as good as free, and the polynomials fall as those of exp(2 pace t) do."""
-    return np.r_[1e5, np.cumprod(np.r_[1, pace / (2 * _DEGREES[2:] - 1)]), exponentials]
+    return np.concatenate([[1e5, 1.0], np.cumprod(pace / (2 * _DEGREES[2:] - 1)), exponentials])
 
 
 _SHAPES = np.array(
@@ -40,7 +40,7 @@ _LEVELS = np.logspace(-1.5, 7.5, 19)
 #: Corner bin and exponent of the coloured part of the noise.
 _COLOURS = np.array([(0, 1), (3, 1), (12, 1), (100, 1), (2, 2), (4, 2), (8, 2), (20, 2), (100, 2)], float)
 #: The average over all models is taken at these quantiles of their weights.
-_QUANTILES = (np.arange(32) + 0.5) / 32
+_QUANTILES = (np.arange(24) + 0.5) / 24
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class _Models:
         self.precision = np.tile(1 / _variance(self.colours, np.array(free)), 2)
         whiten = np.sqrt(self.precision)[:, :, None]
         left, self.singular, right = np.linalg.svd(whiten * basis * shapes[:, None, :], full_matrices=False)
-        self.project = np.ascontiguousarray((left * whiten).transpose(0, 2, 1))
+        self.project = (left * whiten).transpose(0, 2, 1).reshape(-1, len(basis))
         self.coefficients = shapes[:, :, None] * right.transpose(0, 2, 1)
         #: The share of each component, [model, level, component], that is left to the noise.
         self.kept = 1 / (1 + (self.singular[:, None, :] * _LEVELS[:, None]) ** 2)
@@ -106,7 +106,7 @@ def find_background(bins: Bins, values: Complex, square: Complex, free: Bins, to
     # Take the bulk of the ramp out first: it can be a million times the noise, and would cost digits below.
     ramps = models.ramp_size @ seen
     seen = seen - np.outer(models.ramp, models.ramp @ seen)
-    projected = models.project @ seen
+    projected = (models.project @ seen).reshape(len(models.colours), -1, 2)
 
     # Inner products value.value, value.square and square.square under each model's inverse covariance.
     first, second = [0, 0, 1], [0, 1, 1]
@@ -137,8 +137,9 @@ def find_background(bins: Bins, values: Complex, square: Complex, free: Bins, to
     )[:, None]
     of_mixture = (at_tones @ models.coefficients[model]) * np.sqrt(variance[:, None] * spread)[:, None, :]
     errors = np.vstack([between, of_multiple, of_mixture.transpose(0, 2, 1).reshape(-1, len(at_tones))])
-    sizes, directions = np.linalg.eigh(errors.T @ errors / len(model))
-    modes = directions * np.sqrt(np.maximum(sizes, 0))
+    # One ramp moves every tone alike, so the covariance is nearly singular and needs a lift to be factored.
+    covariance = errors.T @ errors / len(model)
+    modes = np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-120))
     return Background(
         terms @ mixture.mean(axis=0),
         float(multiple.mean()),

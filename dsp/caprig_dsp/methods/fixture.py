@@ -28,9 +28,8 @@ def _at(cell: Spectrum, name: str, standard: Spectrum | None) -> tuple[Complex, 
         values, u = 1 / values, None if u is None else u / np.abs(values) ** 2
     # Leads are a resistance and an inductance, and an open is a conductance and a capacitance. So the real part
     # and the imaginary part over f change slowly, and hold below the lowest frequency.
-    found = np.interp(wanted, known, values.real) + 1j * wanted * np.interp(
-        wanted, known, values.imag / known
-    )
+    found: Complex = np.interp(wanted, known, values.real).astype(complex)
+    found.imag = wanted * np.interp(wanted, known, values.imag / known)
     if u is None:
         return found, np.zeros((len(wanted), 0), complex)
     weights = np.array([np.interp(wanted, known, row) for row in np.diag(u)]).T

@@ -24,6 +24,13 @@ def _low_frequency_esr(fitted: Fitted) -> float:
     return float(_IN_ESR[: len(values)] @ values)
 
 
+def is_settled(fitted: Fitted) -> bool:
+    """Tell whether all good fits agree on the cell's slow behaviour, from which the other figures follow."""
+    # An arc may take over part of the pores' resistance, and leave their sum as it is.
+    slow = {"cpe_coefficient", "cpe_exponent"} | (set() if len(fitted.gradients) > 5 else {"pore_resistance"})
+    return slow.isdisjoint(fitted.rivals)
+
+
 def pore_figures(fitted: Fitted, current: float, duration: float) -> dict[str, Estimate]:
     """Return the parameters and the figures made from them, for a step of `current` that lasts `duration`."""
     values, gradients = fitted.model.values, fitted.gradients
@@ -31,7 +38,14 @@ def pore_figures(fitted: Fitted, current: float, duration: float) -> dict[str, E
     whole = max(_low_frequency_esr(fitted), fitted.spectrum.impedance[0].real) / math.sqrt(3)
     ceilings = {"series_resistance": whole, "pore_resistance": 3 * whole, "arc_resistance": whole}
     found = {
-        name: Estimate(value, unit, gradient, True, ceiling=ceilings.get(name, math.inf))
+        name: Estimate(
+            value,
+            unit,
+            gradient,
+            True,
+            {"rival_fit": fitted.rivals.get(name, 0)},
+            ceilings.get(name, math.inf),
+        )
         for (name, value), unit, gradient in zip(values.items(), _UNITS, gradients, strict=False)
     }
     q, d, of_q, of_d = values["cpe_coefficient"], values["cpe_exponent"], gradients[3], gradients[4]
@@ -43,8 +57,10 @@ def pore_figures(fitted: Fitted, current: float, duration: float) -> dict[str, E
     of_element = -element.real / q * of_q - (element * np.log(s)).real * of_d
     stored = duration**d / (math.gamma(1 + d) * q)
     of_stored = stored * ((math.log(duration) - digamma(1 + d)) * of_d - of_q / q)
+    found["high_frequency_esr"] = found["series_resistance"]
+    if not is_settled(fitted):
+        return found
     return found | {
-        "high_frequency_esr": found["series_resistance"],
         "low_frequency_esr": Estimate(esr, "ohm", of_esr, True),
         "power_loss": Estimate(
             current**2 * (esr + element.real), "W", current**2 * (of_esr + of_element), True
@@ -64,10 +80,14 @@ def pore_curves(fitted: Fitted, current: float, duration: float) -> dict[str, An
     time, per_time = duration * _STEP_TIMES, current / (math.gamma(1 + d) * q)
     charging = current * _low_frequency_esr(fitted) + per_time * time**d
     resting = per_time * ((duration + time) ** d - time**d)
-    return {
+    found = {
         "fit_frequency": frequency.tolist(),
         "fit_real": curve.real.tolist(),
         "fit_imag": curve.imag.tolist(),
+    }
+    if not is_settled(fitted):
+        return found
+    return found | {
         "step_current": current,
         "step_time": time.tolist() + (duration + time).tolist(),
         "step_response": charging.tolist() + resting.tolist(),

@@ -99,10 +99,14 @@ def _contact(measured: Result, criteria: Criteria) -> tuple[str, str] | None:
 def _check(name: str, found: Quantity | None, limit: Limit, guard: float) -> tuple[str, str]:
     if found is None:
         return "indeterminate", ""
-    unit, margin, band = SCREENED[name], limit.margin(found.value), guard * found.u
+    # A limit is on the fitted figure itself. The model's misfit is alike in all cells of a type, and no retest
+    # would change it; `max_residual` bounds it instead.
+    u = math.sqrt(max(found.u**2 - found.budget.get("model_misfit", 0.0) ** 2, 0.0))
+    unit, margin, band = SCREENED[name], limit.margin(found.value), guard * u
     if margin >= band:
         return "pass", ""
-    stated = f"{name} is {_written(found.value, unit)} (u {_written(found.u, unit)})"
+    apart = " without the model's misfit" if u < 0.99 * found.u else ""
+    stated = f"{name} is {_written(found.value, unit)} (u {_written(u, unit)}{apart})"
     if margin < -band:
         return "fail", f"{stated}, outside {limit.describe(unit)}."
     return "indeterminate", f"{stated}, within the guard band of {limit.describe(unit)}."

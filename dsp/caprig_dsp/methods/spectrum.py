@@ -104,7 +104,7 @@ def _errors(
     """Note the residuals. Where noise was not measured, take it from the closer of the two fits."""
     scale, scatters = weighting(spectrum, options), []
     if fitted:
-        found.quantities["fit_residual"] = _residual(fitted.model.residual, fitted.freedom)
+        found.quantities["fit_residual"] = _residual(fitted.residual, fitted.freedom)
         scatters.append((fitted.scatter, fitted.freedom))
     if check := check_consistency(spectrum, scale):
         found.quantities["kramers_kronig_residual"] = _residual(check.residual, check.freedom)
@@ -118,7 +118,10 @@ def _errors(
         if not scatters:
             return None
         noise = scale * min(scatter * student(freedom) for scatter, freedom in scatters)
-    return Errors(spectrum, noise, fitted.misfit(noise) if fitted else 0 * noise)
+    if fitted is None:
+        return Errors(spectrum, noise, 0 * noise)
+    misfit = fitted.measured_misfit
+    return Errors(spectrum, noise, fitted.misfit(noise) if misfit is None else misfit)
 
 
 def _with_gains(errors: Errors, instrument: Instrument) -> Errors:

@@ -16,6 +16,7 @@ _REMEDIES = {
     "scatter": "raise the amplitude, or measure more points",
     "drift": "let the cell settle for longer, or record two periods",
     "model_misfit": "narrow the frequency window, or add the arc",
+    "rival_fit": "measure over a wider range of frequencies, or leave the arc out",
     "interpolation": "measure more frequencies",
     "fixture": "measure the standards with less noise",
     "resistor_gain": "use a resistor of closer tolerance",
@@ -47,8 +48,7 @@ class Errors:
             terms = dict(zip(columns, row, strict=True))
             if estimate.fitted:
                 terms["model_misfit"] = misfit
-            if estimate.interpolation:
-                terms["interpolation"] = abs(estimate.interpolation)
+            terms |= {source: abs(term) for source, term in estimate.terms.items() if term}
             if (u := math.hypot(*terms.values())) > estimate.ceiling > 0:
                 terms = {source: term * estimate.ceiling / u for source, term in terms.items()}
             remedy = _REMEDIES.get(max(terms, key=terms.__getitem__), self.spectrum.remedy)
@@ -83,10 +83,9 @@ def independent_budgets(
     relative = {"voltage": (u_voltage or 0) / (amperes * modulus), "current": (u_current or 0) / amperes}
 
     def resistance_at(phase: float) -> tuple[float, dict[str, float]] | None:
-        if (point := straddling(impedance, phase)) is None:
+        if (pair := straddling(impedance, phase)) is None:
             return None
-        pair = slice(point, point + 2)
-        real, span = impedance[pair].real, phases[point + 1] - phases[point]
+        real, span = impedance[pair].real, np.ptp(phases[pair])
         weights = np.abs(phases[pair][::-1] - phase) / span
         terms = {name: math.hypot(*(weights * real * u[pair])) for name, u in relative.items()}
         per_radian = math.hypot(*(weights * impedance[pair].imag), *(weights * (real[1] - real[0]) / span))

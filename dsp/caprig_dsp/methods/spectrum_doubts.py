@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from caprig_bus.messages import Quantity
+from caprig_dsp.methods.pore_figures import is_settled
 from caprig_dsp.methods.spectrum_fit import POOR_FIT, Fitted
 from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
 from caprig_dsp.methods.spectrum_readings import KNEE
@@ -22,7 +23,7 @@ def wrong_sign(spectrum: Spectrum) -> str:
         return "Z' is negative, so no figures are given: swap the voltage leads, or check the file's columns."
     # In a passive cell the phase has the sign of the modulus's slope (Bode's relation).
     slope, phase = np.diff(np.log(np.abs(impedance))), np.angle(impedance[1:] + impedance[:-1])
-    if slope @ phase < min(-0.02, -0.5 * np.abs(slope) @ np.abs(phase)):
+    if slope @ phase < min(-0.02, -0.5 * float(np.abs(slope * phase).sum())):
         return (
             "The sign of Z'' looks flipped: it is positive where the modulus falls with frequency, so no figures "
             "are given. If the column holds -Z'', name it so."
@@ -36,7 +37,7 @@ def not_a_capacitor(spectrum: Spectrum, fitted: Fitted | None, u_coefficient: fl
     stays_resistive = f"the phase at {spectrum.frequency[0]:.3g} Hz is {round(math.degrees(phase))} degrees"
     if fitted is None:
         return stays_resistive if phase > KNEE else ""
-    values, residual = fitted.model.values, fitted.model.residual
+    values, residual = fitted.model.values, fitted.residual
     if phase > KNEE and (
         phase > -0.02 or residual > POOR_FIT or u_coefficient > values["cpe_coefficient"] / 4
     ):
@@ -49,11 +50,15 @@ def not_a_capacitor(spectrum: Spectrum, fitted: Fitted | None, u_coefficient: fl
 
 
 def fit_warnings(fitted: Fitted, found: Mapping[str, Quantity], options: SpectrumOptions) -> Iterator[str]:
-    if fitted.model.residual > POOR_FIT:
+    if fitted.residual > POOR_FIT:
         remedy = "narrow the frequency window" + ("" if options.arc else " (try up to 100 Hz) or add the arc")
-        yield f"Poor fit: the model misses the spectrum by {fitted.model.residual:.1%}; {remedy}."
+        yield f"Poor fit: the model misses the spectrum by {fitted.residual:.1%}; {remedy}."
     if not fitted.model.converged:
         yield "The fit did not converge, so its parameters may not be the best ones."
+    if fitted.rivals:
+        yield f"Another fit is as good, with other values of {', '.join(fitted.rivals)}; their u reaches it."
+    if not is_settled(fitted):
+        yield "The low-frequency ESR, power loss and step response are left out: measure to lower frequencies."
     if loose := [name for name in fitted.model.values if found[name].u > abs(found[name].value) / 2]:
         yield (
             f"The data does not determine {', '.join(loose)}: the uncertainty exceeds half the value. "

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import stdtrit
@@ -33,6 +34,24 @@ class Fitted:
     residuals: Real
     absorbed: Real
 
+    @cached_property
+    def residual(self) -> float:
+        return self.model.residual
+
+    @cached_property
+    def rivals(self) -> dict[str, float]:
+        """Return the uncertainty of each parameter that another, equally good fit puts elsewhere."""
+        # The search is slow. Rivals come of an arc that trades places with the pores, or of stopping near the knee.
+        searched = (
+            "arc_resistance" in self.model.values or np.angle(self.spectrum.impedance[0]) > -math.pi / 3
+        )
+        return {name: self.model.uncertainties[name] for name in self.model.ambiguous} if searched else {}
+
+    @cached_property
+    def measured_misfit(self) -> Real | None:
+        """Return `misfit` for the spectrum's own noise, if it has one."""
+        return None if self.spectrum.noise is None else self.misfit(self.spectrum.noise)
+
     @property
     def freedom(self) -> int:
         return len(self.residuals) - len(self.gradients)
@@ -63,8 +82,9 @@ class Fitted:
         return modulus * math.sqrt(alike * excess / (left @ modulus**2))
 
 
-def _fit(spectrum: Spectrum, scale: Real, arc: bool) -> Fitted:
-    model = fit_pore_model(spectrum.frequency, spectrum.impedance, weights=scale, arc=arc)
+def _fit(spectrum: Spectrum, options: SpectrumOptions, errors: Real | None = None) -> Fitted:
+    weights, scale = (options.weights, weighting(spectrum, options)) if errors is None else (errors, errors)
+    model = fit_pore_model(spectrum.frequency, spectrum.impedance, weights=weights, arc=options.arc)
     jacobian = parts(model.jacobian(spectrum.frequency) / scale[:, None])
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-60)
     absorbed, strengths, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
@@ -83,9 +103,10 @@ def weighting(spectrum: Spectrum, options: SpectrumOptions) -> Real:
 
 def fit_spectrum(spectrum: Spectrum, options: SpectrumOptions) -> Fitted:
     """Fit the model. With modulus weights, a point known to be less certain than the model counts for less."""
-    scale, u = weighting(spectrum, options), spectrum.u
-    if u is None or spectrum.noise is None or options.weights == "unit":
-        return _fit(spectrum, scale, options.arc)
-    fitted = _fit(spectrum, np.hypot(u, _LEAST_ERROR * scale), options.arc)
-    misfit = fitted.misfit(spectrum.noise)
-    return _fit(spectrum, np.hypot(u, misfit), options.arc) if misfit[0] > _LEAST_ERROR * scale[0] else fitted
+    if (u := spectrum.u) is None or options.weights == "unit":
+        return _fit(spectrum, options)
+    least = _LEAST_ERROR * np.abs(spectrum.impedance)
+    fitted = _fit(spectrum, options, np.hypot(u, least))
+    if (misfit := fitted.measured_misfit) is not None and misfit[0] > least[0]:
+        return _fit(spectrum, options, np.hypot(u, misfit))
+    return fitted

@@ -111,7 +111,7 @@ class Estimate:
     gradient: Complex
     #: Whether it rests on the fitted model, and so shares its misfit.
     fitted: bool = False
-    #: Standard uncertainty from reading between two points.
-    interpolation: float = 0.0
+    #: Terms of its budget that do not come from errors of the points.
+    terms: Mapping[str, float] = field(default_factory=dict)
     #: The most that its uncertainty can be. Along a direction that the data leaves free, a gradient has no end.
     ceiling: float = math.inf

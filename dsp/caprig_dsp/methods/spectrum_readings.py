@@ -1,12 +1,15 @@
 """Figures read off a spectrum whose frequencies rise: capacitance, and where the phase is 0 and -45 degrees."""
 
+import cmath
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from caprig_dsp.methods.spectrum_fit import POOR_FIT, Fitted
-from caprig_dsp.methods.spectrum_inputs import Complex, Estimate, Real, Spectrum
+from caprig_dsp.methods.spectrum_inputs import Complex, Estimate, Spectrum
 
 KNEE = -math.pi / 4
 #: Between two points further apart than this ratio, a straight line is off by percents.
@@ -32,11 +35,41 @@ def capacitances(spectrum: Spectrum, fitted: Fitted | None) -> dict[str, Estimat
     return found
 
 
-def straddling(impedance: Complex, phase: float) -> int | None:
-    """Return the point after which the phase rises through `phase`: the first for the knee, else the last."""
-    angles = np.angle(impedance)
-    before = np.flatnonzero((angles[:-1] < phase) & (angles[1:] >= phase) & (np.diff(angles) < math.pi))
-    return int(before[0 if phase == KNEE else -1]) if before.size else None
+def straddling(impedance: Complex, phase: float) -> slice | None:
+    """Return the two points between which the phase rises through `phase`: the first for the knee, else the last."""
+    angles = np.arctan2(impedance.imag, impedance.real)
+    below = angles < phase
+    points = [
+        k for k in (below[:-1] > below[1:]).nonzero()[0].tolist() if angles[k + 1] - angles[k] < math.pi
+    ]
+    if not points:
+        return None
+    point = points[0 if phase == KNEE else -1]
+    return slice(point, point + 2)
+
+
+class _Chord(NamedTuple):
+    """Re Z and log f, interpolated linearly in phase between two points."""
+
+    resistance: float
+    frequency: float
+    #: Of the resistance and the frequency, by the two points.
+    gradients: Complex
+
+
+def _chord(frequency: Sequence[float], impedance: Sequence[complex], phase: float) -> _Chord:
+    (low, high), (first, second) = frequency, impedance
+    span = cmath.phase(second) - cmath.phase(first) or math.inf
+    share = (phase - cmath.phase(first)) / span
+    # d(phase) = Im(dZ / Z)
+    by_first, by_second = 1j * (1 - share) / first / span, 1j * share / second / span
+    rise, hertz = second.real - first.real, low * (high / low) ** min(max(share, -9), 9)
+    climb = hertz * math.log(high / low)
+    gradients = [
+        [1 - share + rise * by_first, share + rise * by_second],
+        [climb * by_first, climb * by_second],
+    ]
+    return _Chord(first.real + share * rise, hertz, np.array(gradients))
 
 
 @dataclass(frozen=True)
@@ -45,55 +78,37 @@ class _Crossing:
     frequency: Estimate
 
 
-def _interpolate(frequency: Real, impedance: Complex, point: int, phase: float) -> _Crossing:
-    """Interpolate Re Z and log f linearly in phase, between a point and the next."""
-    pair = slice(point, point + 2)
-    (low, high), (first, second) = frequency[pair].tolist(), impedance[pair].tolist()
-    start, end = np.angle(impedance[pair]).tolist()
-    share = (phase - start) / (end - start)
-    # d(phase) = Im(dZ / Z)
-    of_share, direct = np.zeros((2, len(frequency)), complex)
-    of_share[pair] = 1j * (1 - share) / first / (end - start), 1j * share / second / (end - start)
-    direct[pair] = 1 - share, share
-    rise, hertz = second.real - first.real, low * (high / low) ** share
-    return _Crossing(
-        Estimate(first.real + share * rise, "ohm", direct + rise * of_share),
-        Estimate(hertz, "Hz", hertz * math.log(high / low) * of_share),
-    )
-
-
 def _crossing(spectrum: Spectrum, fitted: Fitted | None, phase: float) -> _Crossing | None:
-    frequency, impedance = spectrum.frequency, spectrum.impedance
-    if (point := straddling(impedance, phase)) is None:
+    if (pair := straddling(spectrum.impedance, phase)) is None:
         return None
-    straight = _interpolate(frequency, impedance, point, phase)
-    low, high = frequency[point : point + 2]
+    ends, (first, second) = spectrum.frequency[pair].tolist(), spectrum.impedance[pair].tolist()
+    low, high = ends
+    sparse = high > _SPARSE * low
     # Where no model shows the curve, the crossing may lie anywhere between two distant points.
-    unknown = (high > _SPARSE * low) / math.sqrt(12)
-    errors = [(impedance[point + 1] - impedance[point]).real * unknown, (high - low) * unknown]
+    errors = [sparse * step / math.sqrt(12) for step in (second.real - first.real, high - low)]
 
-    if fitted and fitted.model.residual <= POOR_FIT and high > low:
+    if fitted and fitted.residual <= POOR_FIT and high > low:
         grid = low / 1.5 * (2.25 * high / low) ** _FINE
         curve = fitted.model.impedance(grid)
-        if (near := straddling(curve, phase)) is not None:
-            pair = slice(near, near + 2)
-            exact = _interpolate(grid[pair], curve[pair], 0, phase)
-            if unknown:
-                chain = fitted.model.jacobian(grid[pair])
-                resistance, hertz = (
-                    Estimate(found.value, found.unit, (found.gradient @ chain).real @ fitted.gradients, True)
-                    for found in (exact.resistance, exact.frequency)
+        if near := straddling(curve, phase):
+            exact = _chord(grid[near].tolist(), curve[near].tolist(), phase)
+            if sparse:
+                chained = (exact.gradients @ fitted.model.jacobian(grid[near])).real @ fitted.gradients
+                return _Crossing(
+                    Estimate(exact.resistance, "ohm", chained[0], True),
+                    Estimate(exact.frequency, "Hz", chained[1], True),
                 )
-                return _Crossing(resistance, hertz)
-            ends = frequency[point : point + 2]
-            chord = _interpolate(ends, fitted.model.impedance(ends), 0, phase)
-            errors = [
-                chord.resistance.value - exact.resistance.value,
-                chord.frequency.value - exact.frequency.value,
-            ]
+            rough = _chord(ends, fitted.model.impedance(ends).tolist(), phase)
+            errors = [rough.resistance - exact.resistance, rough.frequency - exact.frequency]
+
+    straight, gradients = (
+        _chord(ends, (first, second), phase),
+        np.zeros((2, len(spectrum.frequency)), complex),
+    )
+    gradients[:, pair] = straight.gradients
     return _Crossing(
-        replace(straight.resistance, interpolation=errors[0]),
-        replace(straight.frequency, interpolation=errors[1]),
+        Estimate(straight.resistance, "ohm", gradients[0], terms={"interpolation": errors[0]}),
+        Estimate(straight.frequency, "Hz", gradients[1], terms={"interpolation": errors[1]}),
     )
 
 
@@ -111,7 +126,7 @@ def crossings(spectrum: Spectrum, fitted: Fitted | None, capacitor: bool) -> dic
                 "ohm",
                 top.gradient - base.gradient,
                 top.fitted or base.fitted,
-                math.hypot(top.interpolation, base.interpolation),
+                {"interpolation": math.hypot(*top.terms.values(), *base.terms.values())},
             )
     if knee:
         found["knee_frequency"] = knee.frequency
