@@ -138,8 +138,8 @@ def _on_cluster(
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         client = distributed.Client(scheduler, timeout=15, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise CaprigError(f"no Dask scheduler answers at {scheduler} ({error}); check the address") from None
+    except (OSError, ValueError, TypeError) as cause:
+        raise CaprigError(f"no Dask scheduler answers at {scheduler} ({cause}); check the address") from None
     with client:
         window = 4 * _count_threads(client, scheduler)
         running: deque[Any] = deque()

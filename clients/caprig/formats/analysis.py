@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -81,19 +81,14 @@ def _spectrum_method(options: Options) -> Callable[[Sweep], list[Result]]:
         "min_frequency max_frequency arc weights current capacitance step_duration "
         "voltage_amplitude current_amplitude u_phase u_frequency"
     )
-    settings = SpectrumOptions(
-        **chosen, propagation="independent" if options.uncertainty == "independent" else "separate"
-    )
-    standards = {
-        name: _standard(name, path, options) for name, path in options.given("short open resistor").items()
+    settings, instrument = SpectrumOptions(**chosen), trace_methods.instrument_of(options)
+    standards: dict[str, Any] = {
+        name: _standard(name, path, options) for name, path in options.standards().items()
     }
-    fixture = (
-        {"fixture": Fixture(**standards, **options.given("resistance u_resistance"))} if standards else {}
-    )
-    voltage, current = trace_methods.accuracies(options)
+    fixture = Fixture(**standards, **options.given("resistance u_resistance")) if standards else None
     return lambda sweep: [
         analyze_spectrum(
-            Spectrum(sweep.frequency, sweep.impedance), settings, voltage=voltage, current=current, **fixture
+            Spectrum(sweep.frequency, sweep.impedance), settings, instrument=instrument, fixture=fixture
         )
     ]
 
@@ -150,14 +145,9 @@ def _is_image(path: Path) -> bool:
 
 def _is_spectrum(tables: Sequence[Table], layout: Layout) -> bool:
     try:
-        sweeps = spectra_in(tables, layout)
+        return bool(spectra_in(tables, layout))
     except NoSpectrum:
         return False
-    if layout.columns or any(any(table.headers) for table in tables):
-        return True
-    # With no header to go by: frequencies come in even steps of their logarithm, and times do not.
-    steps = np.abs(np.diff(np.log(sweeps[0].frequency)))
-    return len(steps) > 2 and bool(np.median(steps) > 0.02 and steps.max() < 4 * np.median(steps))
 
 
 def _is_swept(trace: Trace) -> bool:

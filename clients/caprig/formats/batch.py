@@ -44,7 +44,7 @@ def run(
     sent = batch
     if scheduler:
         options = options.model_copy(
-            update={name: path.absolute() for name, path in _standards(options).items()}
+            update={name: path.absolute() for name, path in options.standards().items()}
         )
         sent = [
             Job(tuple(path.absolute() for path in job.paths), _fingerprint(job, options)) for job in batch
@@ -53,8 +53,8 @@ def run(
         parallel_map(partial(_analyze, kind, options), sent, jobs=jobs, scheduler=scheduler)
     ) as outcomes:
         for job, outcome in zip(batch, outcomes, strict=True):
-            error = outcome.error
-            if error and outcome.item.name not in error:
+            error = outcome.error and outcome.error.replace(outcome.item.name, job.name, 1)
+            if error and job.name not in error:
                 error = f"{job.name}: {error}"
             yield Outcome(job, outcome.value, error)
 
@@ -71,13 +71,9 @@ def _analyze(kind: str, options: Options, job: Job) -> list[Result]:
     )
 
 
-def _standards(options: Options) -> dict[str, Path]:
-    return options.given("short open resistor")
-
-
 def _fingerprint(job: Job, options: Options) -> bytes:
     digest = hashlib.sha256()
-    for path in (*job.paths, *_standards(options).values()):
+    for path in (*job.paths, *options.standards().values()):
         try:
             if path.is_file():
                 with path.open("rb") as file:

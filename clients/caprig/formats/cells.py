@@ -15,13 +15,18 @@ from caprig.formats.table import Decimal
 DELIMITERS = "\t;|, "
 ONE_COLUMN = "\n"
 
-_NUMBER = re.compile(r"[-+]?[.,]?\d(?:[\d.,]|[ '’](?=\d{3}))*(?:[eEdD][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?[.,]?\d(?:[\d.]|,(?=\d)|[ '’](?=\d{3}))*(?:[eEdD][-+]?\d+)?")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?:[{point}]\d*)?")
     for mark, point, group in (("point", ".", ","), ("comma", ",", "."))
 }
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _CLOCK = re.compile(r"(?:(\d+)(?:[. ]|d ?| days?,? ))?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
+#: A comment, though not a spreadsheet's error such as #DIV/0!, or a row that sums up those above it.
+_REMARK = re.compile(
+    r"""[\s"]*+#(?![A-Z/0]+[!?]|N/A|#+[,;\t])|"""
+    r"""[\s",;]*+(?i:totals?|sum|mean|average|median|min|max|std ?dev)[ :"]*[,;\t]"""
+)
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d")
 
 
@@ -54,6 +59,10 @@ def is_number(cell: str) -> bool:
 
 def is_blank(line: str) -> bool:
     return not line.strip(DELIMITERS + '"\xa0')
+
+
+def is_remark(line: str) -> bool:
+    return _REMARK.match(line) is not None
 
 
 def clock_seconds(cell: str) -> float | None:

@@ -15,7 +15,7 @@ _OVERFLOW = 9e37
 _SETTINGS_BYTES = 4096
 #: Roles that a unit alone gives away.
 _BY_UNIT = ("time", "voltage", "current", "frequency")
-_EXAMPLES = {"s": "ms", "V": "mV", "A": "mA", "Hz": "Hz", "ohm": "mOhm", "deg": "deg", "": "#"}
+_OTHER_UNIT = {"s": "min", "V": "mV", "A": "mA", "Hz": "kHz", "ohm": "mOhm", "deg": "rad"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,13 @@ def describe(tables: Sequence[Table]) -> str:
     if not names:
         return f"it has {len(table.headers)} with no header, numbered from 1"
     return "it has " + ", ".join(names[:12]) + (", ..." if names[12:] else "")
+
+
+def check_named(tables: Sequence[Table], roles: Sequence[str], layout: Layout) -> None:
+    """Refuse a column that the user named and no table has."""
+    for role, name in layout.columns.items():
+        if role in roles and not any(_named(table, role, name) for table in tables):
+            raise CaprigError(f"there is no column {name!r} ({describe(tables)}); correct --column {role}=")
 
 
 def pick(
@@ -173,7 +180,7 @@ def read(table: Table, columns: Mapping[str, Column], layout: Layout) -> Reading
         if factor is None:
             raise CaprigError(
                 f"the unit {quoted(unit)} of column {quoted(header)} is unknown or ambiguous as a {role}; "
-                f"state it, as in --unit {role}={_EXAMPLES[si]}"
+                f"state it, as in --unit {role}={si} or --unit {role}={_OTHER_UNIT[si]}"
             )
         if si and (column.guessed or not unit):
             assumed.append(

@@ -9,7 +9,7 @@ from collections import deque
 from dataclasses import dataclass, replace
 from functools import cache
 
-from caprig.formats.cells import DELIMITERS, ONE_COLUMN, is_blank, is_number, split
+from caprig.formats.cells import DELIMITERS, ONE_COLUMN, is_blank, is_number, is_remark, split
 from caprig.formats.headers import is_unit, meanings, written_unit
 from caprig.formats.rows import MAX_LINE, Rows
 from caprig.formats.table import Decimal, Table
@@ -43,7 +43,8 @@ def find_tables(text: bytes, decimal: Decimal | None = None) -> list[Table]:
             shape, headers = _headed(shape, above)
             if _known(headers) or _starts_a_run(shape, text, position):
                 position = _end_of_rows(text, position, shape)
-                _add(found, headers, Rows(text, start, position, shape.delimiter, shape.width, decimal))
+                rows = Rows(text, start, position, shape.delimiter, shape.width, decimal)
+                _add(found, headers, rows, shape.numbers[-1] + 1)
                 above.clear()
                 skipped = 0
                 continue
@@ -64,15 +65,18 @@ def _preamble(rows: Rows) -> str:
     return rows.text[: rows.start].decode() if rows.start <= _PREAMBLE_BYTES else ""
 
 
-def _add(found: list[tuple[tuple[str, ...], Rows]], headers: tuple[str, ...], rows: Rows) -> None:
+def _add(
+    found: list[tuple[tuple[str, ...], Rows]], headers: tuple[str, ...], rows: Rows, filled: int
+) -> None:
     """Add a table, or lengthen the last one where only a remark came between them."""
     if found and not headers:
         last_headers, last = found[-1]
         if (last.delimiter, last.width) == (rows.delimiter, rows.width):
             found[-1] = last_headers, replace(last, end=rows.end)
             return
-    rows = replace(rows, width=max(rows.width, len(headers)))
-    found.append((headers or ("",) * rows.width, rows))
+    # Rows with more numbers than there are names are then refused: which name is missing is anyone's guess.
+    width = len(headers) if 0 < len(headers) < filled else max(rows.width, len(headers))
+    found.append((headers or ("",) * filled, replace(rows, width=width)))
 
 
 def _line_at(text: bytes, start: int) -> tuple[str, int]:
@@ -88,7 +92,7 @@ def _line_at(text: bytes, start: int) -> tuple[str, int]:
 def _shape(line: str) -> _Shape | None:
     """Split a line by the delimiter that gives most numbers, and then fewest words."""
     best, shape = (0, 0), None
-    if line.lstrip().startswith("#") or not any(map(str.isdigit, line)):
+    if is_remark(line) or not any(map(str.isdigit, line)):
         return None
     for delimiter in [*(d for d in DELIMITERS if d in (line.strip() if d == " " else line)), ONE_COLUMN]:
         cells = split(line, delimiter)
@@ -98,7 +102,7 @@ def _shape(line: str) -> _Shape | None:
             )
         numbers = tuple(position for position, cell in enumerate(cells) if is_number(cell))
         words = len(cells) - len(numbers) - cells.count("")
-        prose = delimiter == " " and words > len(numbers)
+        prose = delimiter == " " and words > (0 if shape else len(numbers))
         if numbers and not prose and (len(numbers), -words) > best:
             best, shape = (
                 (len(numbers), -words),
@@ -142,7 +146,7 @@ def _headed(shape: _Shape, above: deque[str]) -> tuple[_Shape, tuple[str, ...]]:
     ]
     if any(scores):
         at = max(range(len(scores)), key=lambda at: (scores[at], at))
-    elif fitting and shape.width > 1:
+    elif fitting and (shape.width > 1 or is_unit(candidates[fitting[-1]][0])):
         at = fitting[-2] if fitting[1:] and _are_units(candidates[fitting[-1]]) else fitting[-1]
     else:
         return _one_column(shape, candidates)
@@ -152,7 +156,7 @@ def _headed(shape: _Shape, above: deque[str]) -> tuple[_Shape, tuple[str, ...]]:
     units = next((below for below in candidates[at + 1 :] if _are_units(below)), [])
     if shape.width == 1 and len(names) > 1:
         return shape, ()
-    units = [unit.strip("()[]/ ") for unit in units] + [""] * len(names)
+    units = [unit.strip("()[]/ ").rstrip("-–") for unit in units] + [""] * len(names)
     return shape, tuple(
         f"{name} ({unit})" if unit and written_unit(name) != unit else name
         for name, unit in zip(names, units, strict=False)
@@ -188,6 +192,7 @@ def _are_units(cells: list[str]) -> bool:
 
 def _names(line: str, shape: _Shape) -> list[str]:
     """Split a would-be header. ZPlot, for one, spaces its names above rows that have commas."""
+    line = line.replace("\xa0", " ")
     if line.startswith("Definition="):
         # VersaStudio, which gives every unit but the ohm.
         line = re.sub(r"\bZ (Real|Imag),", r"Z \1 (ohm),", line.removeprefix("Definition="))
@@ -198,6 +203,8 @@ def _names(line: str, shape: _Shape) -> list[str]:
     ways += [re.split(r"\s{2,}", line.strip(' "')), re.split(r"(?<!/)\s+(?![\s(\[/])", line.strip(' "'))]
     if shape.delimiter == " " and line.lstrip().startswith('"'):
         ways.insert(0, split(line, " "))
+    if shape.width == 1:
+        ways = [names for names in ways if _known(names) > 1] or ways
     ways = [names[1:] if remark and not names[0] and len(names) > shape.width else names for names in ways]
     return next(
         (names for names in ways if _fits(names, shape)), ways[0] if shape.delimiter != " " else ways[-1]
@@ -223,6 +230,6 @@ def _end_of_rows(text: bytes, position: int, shape: _Shape) -> int:
         damaged = 2 * sum(map(is_number, cells)) >= len(shape.numbers) and not _is_header(
             line, shape.delimiter
         )
-        if not (damaged or is_blank(line)):
+        if is_remark(line) or not (damaged or is_blank(line)):
             return match.end()
     return len(text)

@@ -7,9 +7,7 @@ from pathlib import Path
 from caprig_bus.errors import CaprigError
 
 #: What lies beside measurements: settings, logs, pictures, notes, our own plots and unfinished copies.
-_BESIDE = frozenset(
-    ".mps .mpl .mgr .sta .tdms_index .png .pdf .html .md .toml .ini .db .tmp .part .lnk".split()
-)
+_BESIDE = "mps mpl mgr sta tdms_index png pdf html md toml ini db tmp part lnk"
 
 
 def natural_order(path: Path) -> list[tuple[int, str]]:
@@ -23,7 +21,7 @@ def files_in(folder: Path, pattern: str = "**/*") -> list[Path]:
     found = (
         path
         for path in folder.glob(pattern)
-        if path.suffix.lower() not in _BESIDE
+        if path.suffix[1:].lower() not in _BESIDE.split()
         and not any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
         and path.is_file()
     )

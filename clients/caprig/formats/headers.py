@@ -42,7 +42,8 @@ for _role, (_, _names) in ROLES.items():
     for _rank, _name in enumerate(_names.split()):
         _NAMES.setdefault(_name, []).append((_role, _rank))
 
-# "?" and U+FFFD are what a narrower code page leaves of Ω, µ and °.
+# "?" and U+FFFD are what a narrower code page leaves of Ω, µ and °. The last forms of the ohm are the
+# Greek, Korean, Chinese and Japanese code pages' Ω, read as Windows-1252.
 _PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "\ufffd": 1e-6, "m": 1e-3, "k": 1e3}
 _PREFIXES |= {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "kilo": 1e3, "mega": 1e6}
 _SYMBOLS = {
@@ -50,7 +51,7 @@ _SYMBOLS = {
     "V": "v volt volts",
     "A": "a amp amps ampere amperes",
     "Hz": "hz hertz",
-    "ohm": "ohm ohms ω ? \ufffd",
+    "ohm": "ohm ohms ω ? \ufffd ù §ù ¦\u0327 ƒ¶",
     "F": "f farad",
     "g": "g",
     "V/s": "v/s v/sec",
@@ -85,7 +86,7 @@ class Meaning:
 
 def unit_factor(written: str, unit: str) -> float | None:
     """Return what one `written` is in `unit`, in any letter case. Give None for the unknown and the ambiguous."""
-    written = re.split(r"(?i)\s+vs\b", _usual(written))[0].strip()
+    written = re.split(r"(?i)\s+vs\b", _usual(written))[0].replace(" ", "")
     factor = _UNITS[unit].get(written.casefold())
     if unit in ("ohm", "Hz") and factor == 1e-3 and not written.casefold().startswith("milli"):
         # Only here are both milli and mega in use, so a header put into one case may mean either.

@@ -43,13 +43,20 @@ _APPLIES = {
     "noise": f"{_TABLE} u_voltage u_voltage_gain voltage_range sample_rate band gain min_frequency max_frequency "
     "noise_floor high_pass low_pass target_error mains",
     "thermal": "stages region reference emissivity reference_emissivity camera_emissivity scale offset "
-    "frame_interval current",
+    "reflected_temperature frame_interval current",
+}
+_ROLES = {
+    **dict.fromkeys(("gcd", "leakage", "self-discharge"), "time voltage current"),
+    "cv": "time voltage current cycle",
+    "noise": "time voltage",
+    "eis": "frequency z-real z-imag modulus phase",
 }
 #: Options that mean nothing without another: its name, and the value that it must have, if any.
 _NEEDS = {
     "esr_window": ("esr_method", "line"),
     "esr_delay": ("esr_method", "delay"),
     "t1": ("decay_method", "three-point"),
+    "reference_emissivity": ("reflected_temperature", None),
     "resistor": ("resistance", None),
     **dict.fromkeys(("resistance", "u_resistance"), ("resistor", None)),
     **dict.fromkeys(
@@ -84,7 +91,7 @@ class Layout(Settings):
 
     #: For a role, such as "voltage": its column's header, or its number from 1.
     columns: dict[str, str] = Field(default_factory=dict)
-    #: For a role: its column's unit. A leading "-" says that the column holds minus the quantity, and "+" that it does not.
+    #: For a role: its column's unit. A leading "-" or "+" says whether the column holds minus the quantity.
     units: dict[str, str] = Field(default_factory=dict)
     sheet: str | None = None
     decimal: Literal["point", "comma"] | None = None
@@ -169,6 +176,7 @@ class Options(Layout):
     reference: PixelRegion | None = None
     emissivity: Ratio | None = Field(None, gt=0, le=1)
     reference_emissivity: Ratio | None = Field(None, gt=0, le=1)
+    reflected_temperature: Celsius | None = None
     camera_emissivity: Ratio | None = Field(None, gt=0, le=1)
     scale: float | None = Field(None, gt=0)
     offset: Celsius | None = None
@@ -186,10 +194,19 @@ class Options(Layout):
         values = {name: getattr(self, name) for name in names.split() or type(self).model_fields}
         return {name: value for name, value in values.items() if value is not None and value != {}}
 
+    def standards(self) -> dict[str, Path]:
+        """Return the files that describe the fixture."""
+        return self.given("short open resistor")
+
     def check(self, kind: str) -> None:
         """Refuse an unknown kind, and an option that would have no effect."""
         if kind not in KINDS:
             raise CaprigError(unknown("kind", kind, list(KINDS)))
+        for role in (*self.columns, *self.units):
+            if kind in _ROLES and role not in _ROLES[kind].split():
+                raise CaprigError(
+                    f"{kind} reads no {role} column, only {_ROLES[kind].replace(' ', ', ')}; leave it out"
+                )
         given = self.given()
         for name in given:
             if name not in _APPLIES[kind].split():

@@ -4,6 +4,7 @@ import io
 import logging
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -61,14 +62,13 @@ def _all_tables(raw: bytes, layout: Layout) -> list[Table]:
             raise CaprigError(reason)
     for magic, name, module in _BINARY:
         if raw.startswith(magic):
-            return _through_library(
-                name, lambda: import_module(f"caprig.formats.{module}").tables(io.BytesIO(raw), layout)
-            )  # noqa: B023
+            reader = import_module(f"caprig.formats.{module}").tables
+            return _through_library(name, partial(reader, io.BytesIO(raw), layout))
     text = to_utf8(raw)
     if text[:64].lstrip().startswith(b"{") and b"PalmSens" in text[:4096]:
         from caprig.formats import palmsens
 
-        return _through_library("PalmSens", lambda: palmsens.tables(text))
+        return _through_library("PalmSens", partial(palmsens.tables, text))
     return find_tables(text, layout.decimal)
 
 

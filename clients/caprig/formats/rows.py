@@ -16,6 +16,7 @@ from caprig.formats.cells import (
     clock_seconds,
     is_blank,
     is_number,
+    is_remark,
     split,
 )
 from caprig.formats.table import Array, Decimal, Values, quoted
@@ -23,7 +24,7 @@ from caprig_bus.errors import CaprigError
 
 MAX_LINE = 2**20
 #: Rows are read a piece at a time, so that one odd cell sends only its own piece down the slow path.
-_PIECE = 2**17
+_PIECE = 2**15
 _SAMPLE = 2**13
 #: A point has no place among decimal commas. Spoiling it sends its piece down the slow path.
 _FROM_COMMAS = bytes.maketrans(b",.", b".x")
@@ -118,9 +119,8 @@ class Rows:
     def _read_odd(self, start: int, piece: bytes, positions: Sequence[int], findings: _Findings) -> Array:
         rows = []
         for offset, line in enumerate(piece.decode().split("\n")):
-            remark = line.lstrip().startswith("#")
             cells = split(line, self.delimiter)
-            if is_blank(line) or (remark and not any(map(is_number, cells[1:]))) or line.startswith("# "):
+            if is_blank(line) or is_remark(line):
                 continue
             try:
                 row, problem, damaged = self._read_row(cells, positions, findings)
@@ -146,7 +146,11 @@ class Rows:
             if 2 * sum(map(is_number, cells)) < len(cells) - cells.count("") and len(cells) < self.width:
                 return row, quoted(" ".join(cells)), False
             if any(map(is_number, cells[self.width :])) or self.delimiter == " ":
-                return row, f"{len(cells)} cells in a table of {self.width} columns", True
+                return (
+                    row,
+                    f"{len(cells)} cells for {self.width} columns (decimal commas, or a missing name?)",
+                    True,
+                )
         problem, damaged = "", False
         for at, position in enumerate(positions):
             cell = cells[position] if position < len(cells) else ""
@@ -192,5 +196,5 @@ def _looks_cut(cell: str, before: list[str]) -> bool:
     decimals, exponent = digits(cell)
     usual_decimals, usual_exponents = zip(*map(digits, before), strict=True)
     if exponent or min(usual_exponents):
-        return exponent < min(usual_exponents)
+        return bool(exponent < min(usual_exponents))
     return decimals < min(usual_decimals) and (not decimals or len(set(usual_decimals)) == 1)

@@ -15,6 +15,7 @@ from caprig.formats.table import Array, Table
 from caprig_bus.errors import CaprigError
 
 _ROLES = ("frequency", "z-real", "z-imag", "modulus", "phase")
+_NAME_THEM = "name the columns, as in --column frequency=1 --column z-real=2 --column z-imag=3"
 _SIGN_REMEDY = "State it with --unit {0}=+{1} or --unit {0}=-{1}."
 
 
@@ -38,11 +39,12 @@ def read_spectra(path: Path | str, layout: Layout | None = None) -> list[Sweep]:
 
 
 def spectra_in(tables: Sequence[Table], layout: Layout) -> list[Sweep]:
+    columns.check_named(tables, _ROLES, layout)
     usable = [(table, picked) for table in tables if (picked := _pick(table, tables, layout))]
     if not usable:
         raise NoSpectrum(
             f"found no columns of frequency with Z' and Z'', or with modulus and phase ({columns.describe(tables)}); "
-            "name them, as in --column frequency=1 --column z-real=2 --column z-imag=3"
+            f"{_NAME_THEM}"
         )
     named = [(table, picked) for table, picked in usable if any(table.headers)]
     sweeps = [sweep for table, picked in named or usable for sweep in _read(table, picked, layout)]
@@ -72,6 +74,14 @@ def _read(table: Table, picked: dict[str, Column], layout: Layout) -> list[Sweep
     frequency, first, second = frequency[good], first[good], second[good]
     if not len(frequency):
         return []
+    if (
+        not any(table.headers)
+        and picked["frequency"].guessed
+        and not _is_logarithmic(reading.values["frequency"])
+    ):
+        raise NoSpectrum(
+            f"it has no header, and its first column does not look like frequencies; {_NAME_THEM}"
+        )
     if "phase" in picked:
         if (
             not (picked["phase"].unit or layout.units.get("phase", "").lstrip("+-"))
@@ -80,9 +90,8 @@ def _read(table: Table, picked: dict[str, Column], layout: Layout) -> list[Sweep
             raise CaprigError(
                 "the phase may be in degrees or radians; state --unit phase=deg or --unit phase=rad"
             )
-        impedance = first * np.exp(1j * np.radians(second))
-    else:
-        impedance = first + 1j * second
+        first, second = first * np.cos(np.radians(second)), first * np.sin(np.radians(second))
+    impedance = np.asarray(first + 1j * second, dtype=np.complex128)
     role, unit = ("phase", "deg") if "phase" in picked else ("z-imag", "ohm")
     if not columns.sign_stated(layout, role) and _is_mirrored(frequency, impedance):
         impedance = impedance.conj()
@@ -95,6 +104,15 @@ def _read(table: Table, picked: dict[str, Column], layout: Layout) -> list[Sweep
         Sweep(part, z, table.title, warnings)
         for part, z in zip(np.split(frequency, starts), np.split(impedance, starts), strict=True)
     ]
+
+
+def _is_logarithmic(values: Array) -> bool:
+    """Frequencies come in roughly even steps of their logarithm, over a wide range. Times and impedances do not."""
+    values = values[np.isfinite(values)]
+    if len(values) < 3 or values.min() <= 0 or values.max() < 10 * values.min():
+        return False
+    small, usual, large = np.quantile(np.abs(np.diff(np.log(values))), [0.25, 0.5, 0.85])
+    return bool(usual > 0.01 and large < 3 * small)
 
 
 def _is_mirrored(frequency: Array, impedance: NDArray[np.complex128]) -> bool:

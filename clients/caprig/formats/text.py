@@ -1,6 +1,7 @@
 """Turns a file into text, however it was saved."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -56,10 +57,19 @@ def to_utf8(raw: bytes) -> bytes:
             raw.decode()
         except UnicodeDecodeError as error:
             cut_short = error.reason == "unexpected end of data"
-            raw = raw[: error.start] if cut_short else raw.decode("cp1252", "replace").encode()
+            raw = raw[: error.start] if cut_short else _recode(raw)
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw
+
+
+def _recode(raw: bytes) -> bytes:
+    """Take as Windows-1252 just those bytes that are not UTF-8, as in a file edited on two systems."""
+
+    def windows(match: re.Match[str]) -> str:
+        return match[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+
+    return re.sub("[\udc80-\udcff]+", windows, raw.decode(errors="surrogateescape")).encode()
 
 
 def decode(raw: bytes) -> str:

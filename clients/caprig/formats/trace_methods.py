@@ -30,15 +30,12 @@ class _Settings:
         return [replace(result, warnings=self.warnings + result.warnings) for result in results]
 
 
-def accuracies(options: Options) -> tuple[Accuracy, Accuracy]:
-    return (
+def instrument_of(options: Options) -> Instrument:
+    return Instrument(
         Accuracy(options.u_voltage, options.u_voltage_gain, options.voltage_range),
         Accuracy(options.u_current, options.u_current_gain, options.current_range),
+        independent=options.uncertainty == "independent",
     )
-
-
-def _instrument(options: Options) -> Instrument:
-    return Instrument(*accuracies(options), independent=options.uncertainty == "independent")
 
 
 def _read(column: Array | None) -> Array:
@@ -65,7 +62,7 @@ def _gcd(trace: Trace, options: Options) -> list[Result]:
         rated_voltage=settings.get("rated_voltage"),
         mass=settings.get("mass"),
         options=DischargeOptions(**chosen),
-        instrument=_instrument(options),
+        instrument=instrument_of(options),
     )
     return settings.noted(results)
 
@@ -84,7 +81,7 @@ def _cv(trace: Trace, options: Options) -> list[Result]:
         scan_rate=scan_rate,
         cycle=trace.cycle,
         mass=settings.get("mass"),
-        instrument=_instrument(options),
+        instrument=instrument_of(options),
     )
     return settings.noted(results)
 
@@ -92,7 +89,7 @@ def _cv(trace: Trace, options: Options) -> list[Result]:
 def _leakage(trace: Trace, options: Options) -> list[Result]:
     from caprig_dsp.methods.leakage import analyze_leakage
 
-    return analyze_leakage(trace.time, trace.voltage, _read(trace.current), instrument=_instrument(options))
+    return analyze_leakage(trace.time, trace.voltage, _read(trace.current), instrument=instrument_of(options))
 
 
 def _self_discharge(trace: Trace, options: Options) -> list[Result]:
@@ -105,7 +102,7 @@ def _self_discharge(trace: Trace, options: Options) -> list[Result]:
         trace.current,
         capacitance=settings.get("capacitance"),
         method=options.decay_method or "fit",
-        instrument=_instrument(options),
+        instrument=instrument_of(options),
         **options.given("u_capacitance t1"),
     )
     return settings.noted(results)
@@ -119,7 +116,10 @@ def _noise(trace: Trace, options: Options) -> list[Result]:
     )
     return [
         analyze_noise(
-            trace.voltage, time=trace.time, options=NoiseOptions(**chosen), accuracy=accuracies(options)[0]
+            trace.voltage,
+            time=trace.time,
+            options=NoiseOptions(**chosen),
+            accuracy=instrument_of(options).voltage,
         )
     ]
 

@@ -1,7 +1,7 @@
 """Reads records of voltage and current."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 
@@ -27,7 +27,7 @@ _WANTED = {
 
 @dataclass(frozen=True)
 class Trace:
-    """Finite samples in SI units. Time never falls, and charging current is positive."""
+    """Finite samples in SI units. Time never falls."""
 
     voltage: Array
     time: Array | None = None
@@ -47,6 +47,7 @@ def read_traces(path: Path | str, kind: str = "gcd", layout: Layout | None = Non
 def traces_in(tables: Sequence[Table], kind: str, layout: Layout) -> list[Trace]:
     """Read a trace from each sheet or group. The like tables of a text file make one."""
     needed, optional = _WANTED[kind]
+    columns.check_named(tables, needed + optional, layout)
     usable, lacking = [], list(needed)
     for table in tables:
         order = {1: ("voltage",), 2: needed, 3: ("time", "voltage", "current")}.get(len(table.headers), ())
@@ -94,31 +95,20 @@ def _read(parts: list[tuple[Table, dict[str, Column]]], kind: str, layout: Layou
             warnings += (f"The {role} column is empty.",)
             del values[role]
     good = np.logical_and.reduce([np.isfinite(array) for array in values.values()])
+    reading = next((reading for reading in readings if reading.first_unreadable), readings[0])
     if not good.any():
+        first = f" ({reading.first_unreadable})" if reading.first_unreadable else ""
         raise CaprigError(
-            f"no row has a number for each of {', '.join(values)}; check the columns with --column"
+            f"no row has a plain number for each of {', '.join(values)}{first}; check the columns with --column"
         )
     if not good.all():
-        reading = next((reading for reading in readings if reading.first_unreadable), readings[0])
         warnings += reading.left_out(total - int(good.sum()), total)
         values = {role: array[good] for role, array in values.items()}
     if "time" in values:
         values, notes = _in_time_order(values)
         warnings += notes
-    trace = Trace(
-        values["voltage"],
-        values.get("time"),
-        values.get("current"),
-        values.get("cycle"),
-        table.title,
-        stated,
-        warnings,
-    )
-    return (
-        _charging_positive(trace)
-        if kind in ("gcd", "cv") and not columns.sign_stated(layout, "current")
-        else trace
-    )
+    time, current, cycle = map(values.get, ("time", "current", "cycle"))
+    return Trace(values["voltage"], time, current, cycle, table.title, stated, warnings)
 
 
 def _joined(arrays: list[Array]) -> Array:
@@ -147,18 +137,3 @@ def _in_time_order(values: dict[str, Array]) -> tuple[dict[str, Array], tuple[st
     return values | {"time": joined}, (
         f"Time starts again {len(falls)} times; the parts were joined end to end.",
     )
-
-
-def _charging_positive(trace: Trace) -> Trace:
-    """Reverse a current that is written positive for discharge: in a capacitor, the integral of I dV is positive."""
-    if trace.current is None or len(trace.current) < 3:
-        return trace
-    change = np.diff(trace.voltage)
-    work = (trace.current[1:] @ change + trace.current[:-1] @ change) / 2
-    if work >= -0.25 * np.abs(trace.current).mean() * np.ptp(trace.voltage):
-        return trace
-    warning = (
-        "The sign of the current is ambiguous: the voltage falls while it is positive, so it was reversed. "
-        "State it with --unit current=+ or --unit current=-."
-    )
-    return replace(trace, current=-trace.current, warnings=(*trace.warnings, warning))

@@ -24,8 +24,8 @@ def tables(file: BytesIO, layout: Layout) -> list[Table]:
     book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     for sheet in book.worksheets:
         # The size that a sheet declares is often wrong.
-        sheet.reset_dimensions()  # type: ignore[attr-defined]
-        lines = []
+        sheet.reset_dimensions()
+        lines: list[list[str]] = []
         for row in sheet.iter_rows(values_only=True):
             if len(lines) == _MAX_ROWS:
                 raise CaprigError(f"a sheet has over {_MAX_ROWS} rows, which no spreadsheet writes; use CSV")

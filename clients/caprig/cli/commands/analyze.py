@@ -1,5 +1,6 @@
 """`caprig analyze`: the rig's methods on files from other instruments."""
 
+# ruff: noqa: B008  (typer reads each default as the description of an option)
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -96,15 +97,18 @@ def analyze(
     target_error: str | None = _option(
         "RATIO", "noise: stop once the band power's random error is this low."
     ),
-    mains: str | None = _option("HZ", "noise: the mains frequency. Default: found from the data."),
+    mains: str | None = _option("HZ", "noise: leave out its multiples, even those too weak to be found."),
     stages: str | None = _option("N,N,N", "thermal: frames of baseline, heating and cooling."),
     region: str | None = _option("R:R,C:C", "thermal: the cell's rows and columns."),
     reference: str | None = _option("R:R,C:C", "thermal: the reference field's rows and columns."),
     emissivity: str | None = _option("RATIO", "thermal: of the cell."),
     reference_emissivity: str | None = _option("RATIO", "thermal: of the reference field."),
+    reflected_temperature: str | None = _option(
+        "DEGC", "thermal: of the surroundings. Default: the reference's."
+    ),
     camera_emissivity: str | None = _option("RATIO", "thermal: what the camera has already corrected for."),
-    scale: str | None = _option("K", "thermal: degrees for each count of a TIFF."),
-    offset: str | None = _option("DEGC", "thermal: the temperature of a TIFF's count 0."),
+    scale: str | None = _option("K", "thermal: degrees for each count in the file."),
+    offset: str | None = _option("DEGC", "thermal: the temperature of count 0."),
     frame_interval: str | None = _option("S", "thermal: the time between frames."),
 ) -> None:
     """Analyse measurement files. The format is recognised from the content.

@@ -1,0 +1,118 @@
+"""What the devices that play recordings of voltage and current have in common."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from caprig.file_devices.bookmark import Bookmark
+from caprig.formats.options import Layout
+from caprig.formats.reading import tables_in
+from caprig.formats.table import Array
+from caprig.formats.traces import traces_in
+from caprig_bus.errors import CaprigError
+from caprig_bus.messages import Channel
+from caprig_bus.settings import Amperes, Ratio, Volts
+from caprig_daemon.devices.interface import AnalogInput, Block, Device, InputFormat, Role
+from caprig_dsp.methods.cycling import settle_sign
+from caprig_dsp.methods.splitting import infer_current
+
+#: The rate that is declared where samples come as fast as they are taken. It only sets the size of a block.
+UNPACED_RATE = 20_000.0
+_PORTS = ("voltage", "current")
+
+
+class RecordingSettings(Layout):
+    path: str = Field(min_length=1)
+    #: The test current, for a file with no current column. It overrides the file's header.
+    current: Amperes | None = None
+    u_voltage: Volts | None = Field(None, ge=0)
+    u_current: Amperes | None = Field(None, ge=0)
+    u_voltage_gain: Ratio | None = Field(None, ge=0, lt=1)
+    u_current_gain: Ratio | None = Field(None, ge=0, lt=1)
+
+
+RecordingSettingsT = TypeVar("RecordingSettingsT", bound=RecordingSettings)
+
+
+@dataclass(frozen=True)
+class Recording:
+    #: `[time, voltage, current]` by sample, as `caprig analyze gcd` works with them.
+    samples: Array
+    #: The current was made from the voltage, which takes the whole record.
+    inferred: bool
+
+    @classmethod
+    def read(cls, raw: bytes, settings: RecordingSettings) -> "Recording":
+        trace, *others = traces_in(tables_in(raw, settings), "gcd", settings)
+        if others:
+            raise CaprigError(f"it holds {len(others) + 1} records; choose one with sheet = {trace.title!r}")
+        assert trace.time is not None
+        if trace.current is not None and (trace.current.any() or not settings.current):
+            if settings.current:
+                raise CaprigError("it has a current column; leave out the device's `current`")
+            samples = np.stack((trace.time, trace.voltage, trace.current))
+            if len(trace.time) > 2:
+                settle_sign(samples)
+            return cls(samples, inferred=False)
+        stated = trace.stated.get("current")
+        current = settings.current or (stated.value if stated else None)
+        if not current:
+            raise CaprigError(
+                'it has no current column and states no current; give the device current = "300 mA"'
+            )
+        return cls(
+            np.stack((trace.time, trace.voltage, infer_current(trace.time, trace.voltage, current))), True
+        )
+
+
+def in_rig_terms(error: CaprigError) -> str:
+    """Turn the reader's advice on command-line options into advice on the rig file."""
+    text = str(error).replace("--column ", "columns.").replace("--unit ", "units.")
+    return (
+        text.replace("--decimal ", "decimal = ")
+        .replace("--sample-rate", "sample_rate")
+        .replace("--sheet", "sheet")
+    )
+
+
+class RecordedInput(Device[RecordingSettingsT], AnalogInput):
+    """An input for one cell, with the ports "voltage" and "current"."""
+
+    _bookmark: Bookmark | None = None
+    #: Samples handed to the daemon since `start`.
+    _given = 0
+
+    def check_port(self, role: Role, port: str) -> None:
+        if role not in _PORTS or port != role:
+            raise ValueError(
+                f'a recording has only "{self.place.name}:voltage" and "{self.place.name}:current"'
+            )
+
+    def safe(self) -> None:
+        """There is no output."""
+
+    def force_safe(self) -> None:
+        """There is no output, and no reason to read the file."""
+
+    def close(self) -> None:
+        if self._bookmark is not None:
+            with suppress(OSError):
+                self._bookmark.confirm(self._given)
+
+    def _begin(self, ports: Sequence[str], rate: float) -> InputFormat:
+        settings = self.settings
+        channels = {
+            "voltage": Channel("voltage", "V", u_offset=settings.u_voltage, u_gain=settings.u_voltage_gain),
+            "current": Channel("current", "A", u_offset=settings.u_current, u_gain=settings.u_current_gain),
+        }
+        self._given = 0
+        self._rows = [1 + _PORTS.index(port) for port in ports]
+        return InputFormat(rate, tuple(channels[port] for port in ports), real_time=False, noisy=False)
+
+    def _block(self, samples: Array) -> Block:
+        self._given += samples.shape[1]
+        return Block(np.ascontiguousarray(samples[self._rows]), samples[0].copy())
