@@ -132,9 +132,9 @@ def test_standards_measured_on_a_rig_correct_its_cells(cli, tmp_path):
         return live((impedance + 0.004 + 9e-8j * omega) * 1.04 * np.exp(-5e-6j * omega), number, name, table)
 
     with running_hub(rig):
-        submit(rig, fitted(0, 1, ""), live(pore(TONES), 1, "cell"))
+        submit(rig, fitted(0, 1, ""), live(pore(TONES), 1, "cell"), live(0 * omega, 1, "perfect"))
         short = cli("fixture", "short", "--rig", rig)
-        assert "left out" in short.err
+        assert short.err.endswith("there: cell\n")
         assert cli("fixture", "short", "--rig", rig, "--cell", "cell").code == 2
         submit(rig, fitted(0.1, 2, short.out))
         resistor = cli("fixture", "resistor", "--rig", rig, "--resistance", "100mohm", "--tolerance", "0.1%")

@@ -147,6 +147,7 @@ def test_noise_of_the_source_is_no_error_of_the_impedance(rng):
         ("no_current", lambda v, i, hum: (v + 9, i / 1000)),
         ("no_response", lambda v, i, hum: (hum, i)),
         ("no_response", lambda v, i, hum: (0 * v + 9, i)),
+        ("no_voltage", lambda v, i, hum: (0 * v + 1e-3, i)),
         ("clipped", lambda v, i, hum: (v + 4.96, i)),
         ("clipped", lambda v, i, hum: (v, 8 * i)),
     ],

@@ -118,6 +118,7 @@ def test_nothing_passes_on_doubtful_evidence():
 
 def test_a_contact_is_judged_before_any_figure():
     assert judge(measured_as(pore(TONES) + 4)).verdict == "open_contact"
+    assert judge(measured_as(np.full(7, 1e-6 + 0j))).verdict == "shorted_contact"
     leads = 0.004 + 1e-7j * OMEGA
     short = {"frequency": list(TONES), "z_real": leads.real.tolist(), "z_imag": leads.imag.tolist()}
     fixtures = {"A": {"short": short}}

@@ -20,12 +20,15 @@ from caprig_dsp.methods.uncertainty import quantity, range_advice
 _RESOLVED = 6
 #: Less than this share of the set amplitude is no current at all.
 _NO_CURRENT = 0.05
+#: Volts that an input's offset and noise stay below.
+_NO_VOLTAGE = 0.01
 #: A source has begun to act within so many seconds.
 _SOURCE_DELAY = 0.2
 _HIGH_DISTORTION = 0.01
 _FAULTS = {
     "no_current": "No current flowed, so there are no figures: check the cell's contacts and the source.",
     "no_response": "Current flowed but the voltage did not follow, so there are no figures: check the sense leads.",
+    "no_voltage": "The voltage stayed at zero, so there are no figures: remove the short, or raise the amplitude.",
     "clipped": "The {} clipped, so there are no figures: use a wider range or a smaller amplitude.",
 }
 
@@ -159,6 +162,10 @@ class SineRecord:
         # What a stuck channel leaves in the bins is rounding, which may look like a clean tone.
         stuck = self._measured[0].least == self._measured[0].most
         if stuck or 2 * np.sum(answering & spectrum.usable & driven) < driven.sum():
+            # An open sense lead wanders or hums. A good short holds the voltage at zero.
+            if self._measured[0].peak < _NO_VOLTAGE:
+                kept = None if stuck else spectrum.take(driven)
+                return Reading(kept, "no_voltage", (_FAULTS["no_voltage"],), voltage=voltage)
             return Reading(None, "no_response", (_FAULTS["no_response"],), voltage=voltage)
         if clipped := [extent.channel.name for extent in self._measured if extent.clipped]:
             warning = _FAULTS["clipped"].format(" and the ".join(clipped))

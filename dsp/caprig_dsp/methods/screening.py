@@ -19,9 +19,10 @@ SCREENED = {
     "capacitance": "F",
 }
 _RANK = ("pass", "indeterminate", "fail")
-_OPEN_FAULTS = {
-    "no_current": "No current flowed: the cell is missing, or a contact is open.",
-    "no_response": "Current flowed but the voltage did not follow: a sense lead is open.",
+_FAULTS = {
+    "no_current": ("open_contact", "No current flowed: the cell is missing, or a contact is open."),
+    "no_response": ("open_contact", "Current flowed but the voltage did not follow: a sense lead is open."),
+    "no_voltage": ("shorted_contact", "Current flowed but the voltage stayed at zero."),
 }
 
 
@@ -71,8 +72,8 @@ def _written(value: float, unit: str) -> str:
 def _contact(measured: Result, criteria: Criteria) -> tuple[str, str] | None:
     """Look at the spectrum alone: whatever was fitted to an open contact can lie inside the limits."""
     data = measured.data
-    if data.get("fault") in _OPEN_FAULTS:
-        return "open_contact", _OPEN_FAULTS[data["fault"]]
+    if data.get("fault") in _FAULTS:
+        return _FAULTS[data["fault"]]
     if not data.get("frequency"):
         return None
     modulus = np.hypot(data["z_real"], data["z_imag"])
@@ -106,7 +107,7 @@ def _check(name: str, found: Quantity | None, limit: Limit, guard: float) -> tup
     if margin >= band:
         return "pass", ""
     apart = " without the model's misfit" if u < 0.99 * found.u else ""
-    stated = f"{name} is {_written(found.value, unit)} (u {_written(u, unit)}{apart})"
+    stated = f"{name} is {_written(found.value, unit)} (u {_written(float(f'{u:.2g}'), unit)}{apart})"
     if margin < -band:
         return "fail", f"{stated}, outside {limit.describe(unit)}."
     return "indeterminate", f"{stated}, within the guard band of {limit.describe(unit)}."

@@ -23,6 +23,7 @@ __all__ = ["Spectrum", "SpectrumOptions", "analyze_spectrum", "spectrum_data"]
 #: The default step, in amperes per farad: a manufacturer's test current.
 _STEP_CURRENT = 0.01
 _DEFAULTS = SpectrumOptions()
+_NO_TOLERANCE = "The resistor's uncertainty was not given, so u covers scatter alone."
 _OFFSETS_ONLY = "Offsets cancel in an impedance and no gain accuracy was given, so u covers scatter alone."
 
 
@@ -158,7 +159,7 @@ def _find(
         )
     elif figures and not any(source.endswith("_gain") for source in errors.spectrum.shared):
         offsets = instrument.voltage.given or instrument.current.given
-        found.warnings.append(_OFFSETS_ONLY if offsets else SCATTER_ONLY)
+        found.warnings.append(_NO_TOLERANCE if calibrated else _OFFSETS_ONLY if offsets else SCATTER_ONLY)
     # A loose parameter has a warning of its own, and an ideal cell is predicted to lose nothing.
     apart = {*(fitted.model.values if fitted else ()), "high_frequency_esr", "predicted_self_discharge"}
     others = {name: found.quantities[name] for name in figures if name not in apart}

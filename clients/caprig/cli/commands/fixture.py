@@ -51,7 +51,8 @@ def fixture(
 
 def _resistive(data: Mapping[str, Any]) -> dict[str, Any]:
     """Return a spectrum as it was before any correction, unless it is faulty or a cell's."""
-    if "fault" in data or not data.get("frequency"):
+    # A good short leaves no voltage to measure.
+    if data.get("fault", "no_voltage") != "no_voltage" or not data.get("frequency"):
         return {}
     table = {
         key: data.get(f"raw_{key}", data[key])
