@@ -19,7 +19,7 @@ from caprig_bus.messages import Origin, Quantity, Result
 from caprig_daemon.hub.store_writer import StoreWriter
 
 CYCLES, DIP = 120_000, 77_777
-UPDATES = 150
+UPDATES = 60
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -33,7 +33,8 @@ def discharges(cycles):
             "capacitance": Quantity(capacitance, 0.04, "F", {"noise": 0.01, "current_gain": 0.039}),
             "esr": Quantity(0.35 + 0.36 * wear + random.normal(0, 0.002), 0.006, "ohm", {"noise": 0.006}),
         }
-        conditions = {"current": 0.245 if check_up else 1.225, "upper_voltage": 1.2, "lower_voltage": 0.6}
+        conditions = {"current": 0.245 if check_up else 1.23, "upper_voltage": 1.2, "lower_voltage": 0.6}
+        conditions["start_voltage"] = round(1.5 - 0.3 * wear + random.normal(0, 0.003), 2)
         origin = Origin(
             "raw.dc.A", cycle, cycle, cycle, 1.7e9 + 27 * cycle, cycle=cycle, elapsed=27.0 * cycle
         )
@@ -67,7 +68,7 @@ def browse(url, rig, server):
             print(f"({cost(server)[0] - before:.2f} s of the server's CPU)")
         lowest = page.evaluate("Math.min(...document.querySelector('#gcd .plot').data[1].y)")
         assert lowest == 8.0, "decimation lost the lowest value"
-        (last,) = page.evaluate("document.querySelector('#gcd .plot').data[1].x.slice(-1)")
+        last = page.evaluate("document.querySelector('#gcd .plot').data[1].x.at(-1)")
         for update in range(UPDATES + 1):
             store(rig, [cycle := max(last, CYCLES) + update + 1])
             page.get_by_text(f"cycle {cycle:,}").wait_for()

@@ -61,7 +61,7 @@ def test_a_long_trend_stays_small_and_keeps_a_single_outlier():
     cycle = np.arange(120_000.0)
     rows = np.column_stack([cycle, 10 + 0.01 * np.sin(cycle), np.full(cycle.size, 0.5), cycle])
     rows[[777, 99_999], 1] = 3.0, 14.0
-    trend = Trend("Capacitance", "F")
+    trend = Trend("gcd", "capacitance", "F")
     for block in np.split(rows, 40):
         trend.add([{}] * len(block), block)
     band, curve = trend.figure("Cycle")["data"]
@@ -71,7 +71,7 @@ def test_a_long_trend_stays_small_and_keeps_a_single_outlier():
 
 
 def test_like_is_drawn_with_like_and_a_limit_only_with_its_own_series():
-    trend = Trend("ESR", "ohm")
+    trend = Trend("gcd", "esr", "ohm")
     currents = [1.349, 0.25, 1.351, 1.35]
     rows = np.array([[n, 0.03 + n / 1000, 0, n] for n in range(4)])
     trend.add([{"current": current, "preceded_by": "rest"} for current in currents], rows)
@@ -81,6 +81,13 @@ def test_like_is_drawn_with_like_and_a_limit_only_with_its_own_series():
     (limit,) = (trace for trace in figure["data"] if trace["name"] == "end of life")
     assert (limit["y"], limit["line"]["color"]) == ([60, 60], traces["250 mA"]["line"]["color"])
     assert figure["layout"]["yaxis"]["title"]["text"] == "ESR (mΩ)"
+
+
+def test_a_start_voltage_that_creeps_with_age_stays_one_curve():
+    trend = Trend("gcd", "esr", "ohm")
+    starts = [{"start_voltage": volts, "upper_voltage": 0.8 * volts} for volts in np.linspace(1.5, 0.8, 50)]
+    trend.add(starts, np.array([[n, 1, 0, n] for n in range(50)], dtype=float))
+    assert len(named(trend.figure("Cycle"))["measured"]["x"]) == 50
 
 
 def test_conditions_that_are_not_drawn_are_owned_up_to():

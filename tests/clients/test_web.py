@@ -186,6 +186,13 @@ def test_the_screening_view_counts_each_test_once(live, tmp_path):
     assert {bars["name"]: sum(bars["y"]) for bars in tally["figures"][0]["data"]} == {"pass": 3, "fail": 1}
 
 
+def test_a_position_does_not_show_the_verdict_on_the_part_before(live, tmp_path):
+    submit(tmp_path, screening(1, "B"))
+    shown = sections(Pages(live[1]), "screening")["cards"]["html"]
+    assert ">testing<" in shown
+    assert ">pass<" not in shown
+
+
 @pytest.mark.parametrize("path", ["", "metrics", "api/view", "static/style.css", "plotly.js"])
 def test_every_route_needs_our_host_and_the_token_and_only_reads(server, path):
     for host in ("other.example", "localhost.other.example", "127.0.0.1.other.example:80", "192.0.2.1", ""):

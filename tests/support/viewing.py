@@ -39,7 +39,7 @@ def spectrum(record, cell="A"):
 def health(record, cell="A", verdict="degrading"):
     indicator = {"name": "capacitance", "kind": "gcd", "quantity": "capacitance", "unit": "F", "label": cell}
     indicator |= {
-        "conditions": {"current": 1.4},
+        "conditions": {"current": 1.4} | ({} if cell == "A" else {"step": cell}),
         "baseline": 10.0,
         "latest": 8.9,
         "limit": 8.0,
@@ -124,12 +124,14 @@ def browser_page(chromium):
     """Give a page whose `errors` collects script errors, console errors and dialogs."""
     from playwright.sync_api import sync_playwright
 
-    with sync_playwright() as playwright:
-        with playwright.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS) as browser:
-            page = browser.new_page()
-            page.set_default_timeout(150_000)
-            page.errors = []
-            page.on("pageerror", lambda error: page.errors.append(str(error)))
-            page.on("dialog", lambda dialog: (page.errors.append(dialog.message), dialog.dismiss()))
-            page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
-            yield page
+    with (
+        sync_playwright() as driver,
+        driver.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS) as browser,
+    ):
+        page = browser.new_page()
+        page.set_default_timeout(150_000)
+        page.errors = []
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("dialog", lambda dialog: (page.errors.append(dialog.message), dialog.dismiss()))
+        page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
+        yield page

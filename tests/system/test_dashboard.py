@@ -19,7 +19,7 @@ from support.rigs import Running, merged, write_rig, write_tables
 from support.viewing import NAMES, awkward_rig, browser_page, dashboard, fetch
 from support.waiting import wait_for
 
-pytestmark = [pytest.mark.xdist_group("dashboard"), pytest.mark.timeout(600)]
+pytestmark = pytest.mark.timeout(600)
 
 MONITORING = Path(__file__).parents[2] / "monitoring"
 DRAWN = "[...document.querySelectorAll('.plot')].every(plot => plot.querySelector('.main-svg'))"

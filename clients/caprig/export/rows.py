@@ -4,24 +4,50 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import takewhile
 from typing import Any
 
 from caprig_bus.messages import Event, Gap, Result
 
 Row = dict[str, Any]
+Columns = dict[str, type]
 
-_IDENTITY = {"seq": int, "cell": str, "kind": str, "time": datetime, "run": int, "serial": str, "cycle": int}
-_ACCOUNT = {"method": str, "warnings": str, "stream": str, "first_seq": int, "last_seq": int, "software": str}
-RESULT_COLUMNS = _IDENTITY | {"elapsed": float, "label": str, "complete": bool, "verdict": str}, _ACCOUNT
-CURVE_COLUMNS = _IDENTITY, dict[str, type]()
-EVENT_COLUMNS = (
-    {"seq": int, "time": datetime, "cell": str, "kind": str, "severity": str, "text": str},
-    dict[str, type](),
-)
-GAP_COLUMNS = (
-    {"stream": str, "time": datetime, "duration": float, "seq": int, "last_seq": int},
-    {"reason": str},
-)
+_IDENTITY: Columns = {
+    "seq": int,
+    "cell": str,
+    "kind": str,
+    "time": datetime,
+    "run": int,
+    "serial": str,
+    "cycle": int,
+}
+_STANDING: Columns = {"elapsed": float, "label": str, "complete": bool, "verdict": str}
+_ACCOUNT: Columns = {
+    "method": str,
+    "warnings": str,
+    "stream": str,
+    "first_seq": int,
+    "last_seq": int,
+    "software": str,
+}
+RESULT_COLUMNS = _IDENTITY | _STANDING | _ACCOUNT
+CURVE_COLUMNS = _IDENTITY
+EVENT_COLUMNS: Columns = {
+    "seq": int,
+    "time": datetime,
+    "cell": str,
+    "kind": str,
+    "severity": str,
+    "text": str,
+}
+GAP_COLUMNS: Columns = {
+    "stream": str,
+    "time": datetime,
+    "duration": float,
+    "seq": int,
+    "last_seq": int,
+    "reason": str,
+}
 
 #: The lists of equal length in each kind's data.
 _CURVES = {
@@ -39,17 +65,14 @@ class Sheet:
     """A table that can be read more than once, so that it need never be held whole."""
 
     name: str
-    columns: dict[str, type]
+    columns: Columns
     rows: Callable[[], Iterable[Row]]
     count: int
 
 
-def sheet(
-    name: str, fixed: tuple[dict[str, type], dict[str, type]], rows: Callable[[], Iterable[Row]]
-) -> Sheet:
-    """Read the rows once to find the columns that stand between the fixed first and last ones."""
-    first, last = fixed
-    found: dict[str, type] = {}
+def sheet(name: str, fixed: Columns, rows: Callable[[], Iterable[Row]]) -> Sheet:
+    """Read the rows once to find what columns they add. Those stand before a result's account of itself."""
+    found: Columns = {}
     count = 0
     for row in rows():
         count += 1
@@ -58,11 +81,12 @@ def sheet(
                 found[key] = str
             elif key not in found:
                 found[key] = float
-    between = {key: kind for key, kind in found.items() if key not in first and key not in last}
-    return Sheet(name, first | between | last, rows, count)
+    added = {key: kind for key, kind in found.items() if key not in fixed}
+    first = dict(takewhile(lambda column: column[0] != "method", fixed.items()))
+    return Sheet(name, first | added | fixed, rows, count)
 
 
-def values(row: Row, columns: dict[str, type]) -> list[Any]:
+def values(row: Row, columns: Columns) -> list[Any]:
     """Put a row in the order of the columns. A column that holds any text holds only text."""
     return [
         None if (value := row.get(key)) is None else str(value) if kind is str else value
@@ -109,8 +133,8 @@ def curve_rows(result: Result) -> Iterator[Row]:
 
 
 def event_row(event: Event) -> Row:
-    return {key: getattr(event, key) for key in EVENT_COLUMNS[0]} | {"time": _time(event.time)}
+    return {key: getattr(event, key) for key in EVENT_COLUMNS} | {"time": _time(event.time)}
 
 
 def gap_row(gap: Gap) -> Row:
-    return {key: getattr(gap, key) for key in (*GAP_COLUMNS[0], "reason")} | {"time": _time(gap.time)}
+    return {key: getattr(gap, key) for key in GAP_COLUMNS} | {"time": _time(gap.time)}

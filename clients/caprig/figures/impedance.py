@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from caprig.figures.style import (
+    BESIDE,
     BLUE,
     GREY,
     ORANGE,
@@ -43,7 +44,7 @@ def nyquist(results: Sequence[Result]) -> list[Figure]:
         colour = colour_by_age(position, len(results))
         measured, fitted = _impedance(result, "z"), _impedance(result, "fit")
         if fitted.size:
-            shared = {"legendgroup": colour, "showlegend": alone, "hoverinfo": "skip"}
+            shared: Trace = {"legendgroup": colour, "showlegend": alone, "hoverinfo": "skip"}
             traces.append(
                 line(scale(fitted.real), scale(-fitted.imag), "fit", ORANGE if alone else colour, **shared)
             )
@@ -55,7 +56,8 @@ def nyquist(results: Sequence[Result]) -> list[Figure]:
         traces.append(marks)
     x = scale.axis("Re Z", constraintoward="left")
     y = scale.axis("−Im Z", scaleanchor="x", constraintoward="bottom", zeroline=True, zerolinecolor=GREY)
-    drawn = [figure("Nyquist plot", traces, x, y, showlegend=True)]
+    legend = BESIDE | {"x": 1, "xanchor": "right"}
+    drawn = [figure("Nyquist plot", traces, x, y, showlegend=True, legend=legend)]
     # A capacitor's spectrum is tall and thin, which leaves the pore's 45-degree line too small to see.
     every = np.concatenate([_impedance(result, "z") for result in results]) * scale.factor
     knee = every[-every.imag < every.real]
@@ -66,7 +68,7 @@ def nyquist(results: Sequence[Result]) -> list[Figure]:
             max(float(np.min(-knee.imag)), -side / 4) - side / 10,
         )
         x, y = x | {"range": [left, left + side]}, y | {"range": [bottom, bottom + side]}
-        drawn.append(figure("Nyquist plot, at the knee", traces, x, y, showlegend=True))
+        drawn.append(figure("Nyquist plot, at the knee", traces, x, y, showlegend=False))
     return drawn
 
 

@@ -8,18 +8,13 @@ from caprig.figures import curves, impedance, noise, thermal
 from caprig.figures.decimation import spread
 from caprig.figures.style import Figure
 from caprig.figures.trends import Trend
-from caprig.figures.words import name_of
 from caprig_bus.messages import Result
+from caprig_dsp.methods.health import readings
 
 #: The quantities of each kind that are followed over a cell's life.
 FOLLOWED = {
-    "gcd": ("capacitance", "esr"),
-    "eis": ("capacitance", "low_frequency_esr"),
-    "noise": ("band_power",),
-    "thermal": ("mean_rise",),
-    "cv": ("integral_capacitance",),
-    "leakage": ("holding_resistance",),
-    "self-discharge": ("time_constant",),
+    kind: [quantity for indicator, quantity in quantities.items() if indicator != "hotspot"]
+    for kind, quantities in readings.FOLLOWED.items()
 }
 OVERLAYS: dict[str, Callable[[Sequence[Result]], list[Figure]]] = {
     "gcd": curves.discharges,
@@ -53,7 +48,7 @@ def figures_across(results: Sequence[Result]) -> list[Figure]:
             n: result.quantities[name] for n, result in enumerate(results, 1) if name in result.quantities
         }
         if found:
-            trend = Trend(name_of(name), found[min(found)].unit)
+            trend = Trend(kind, name, found[min(found)].unit)
             rows = np.array([[n, quantity.value, quantity.u, n] for n, quantity in found.items()])
             trend.add([results[n - 1].conditions for n in found], rows)
             drawn.append(trend.figure("Discharge" if kind == "gcd" else "Measurement"))

@@ -18,6 +18,8 @@ Trace = dict[str, Any]
 COLOURS = ("#1f77c4", "#e08a00", "#009e73", "#b5609b", "#56b4e9", "#8c6d31", "#7b68c8", "#7f8c99")
 BLUE, ORANGE, GREEN = COLOURS[:3]
 RED, GREY = "#d6372b", "#8391a0"
+#: For a legend too long to stand under its plot.
+BESIDE = {"x": 1.02, "y": 1, "font": {"size": 11}, "tracegroupgap": 0}
 _GRID = "rgba(131,145,160,0.2)"
 _AGES = ((86, 180, 233), (31, 119, 196), (123, 84, 190), (204, 70, 120), (235, 125, 20))
 
@@ -78,7 +80,7 @@ def log_axis(title: str, values: ArrayLike) -> dict[str, Any]:
     found = np.asarray(values, dtype=float)
     found = found[np.isfinite(found) & (found > 0)]
     decades = math.log10(found.max() / found.min()) if found.size else 0.0
-    ticks = {"dtick": 1} if decades > 1.5 else {"dtick": "D2"} if decades > 0.7 else {}
+    ticks = {"dtick": 1} if decades > 2 else {"dtick": "D2"} if decades > 0.7 else {}
     return axis(title, type="log", minorloglabels="complete", **(ticks if decades < 12 else {}))
 
 
@@ -152,7 +154,7 @@ def span(start: float, end: float, label: str, colour: str = GREY) -> dict[str, 
         "layer": "below",
         "fillcolor": colour + "1f",
         "line": {"width": 0},
-        "label": {"text": text(label), "textposition": "top center", "font": {"size": 11, "color": GREY}},
+        "label": {"text": text(label), "textposition": "bottom center", "font": {"size": 11, "color": GREY}},
     }
 
 

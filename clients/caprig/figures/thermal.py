@@ -32,6 +32,7 @@ _MAPS = {
 }
 _INFERNO = ("#000004", "#320a5e", "#781c6d", "#bc3754", "#ed6925", "#fbb61a", "#fcffa4")
 _LONGEST_SIDE = 200
+_LEAST_RANGE = 3.0
 _MARK = "#35d0e0"
 
 
@@ -65,6 +66,10 @@ def image(celsius: NDArray[np.float64], region: Sequence[int] | None) -> Figure:
     for side in (0, 1):
         view = np.fmax.reduceat(view, np.arange(0, view.shape[side], step), axis=side)
     drawn = _heatmap("As seen, uncorrected", "°C", view, row, column, step)
+    if np.isfinite(view).any():
+        # Stretched over its own range, the image of a cell at rest would be all noise.
+        coldest = float(np.nanmin(view))
+        drawn["data"][0] |= {"zmin": coldest, "zmax": max(float(np.nanmax(view)), coldest + _LEAST_RANGE)}
     if region:
         corners = {"x0": left - 0.5, "x1": right - 0.5, "y0": top - 0.5, "y1": bottom - 0.5}
         drawn["layout"]["shapes"] = [{"type": "rect", **corners, "line": {"color": _MARK, "width": 1}}]

@@ -42,11 +42,11 @@ def condition(key: str, value: float | str) -> str:
     """Write one condition of a result, such as "bias 2.7 V"."""
     unit = _CONDITION_UNITS.get(key) or _CONDITION_UNITS.get(key.rpartition("_")[2], "")
     written = value if isinstance(value, str) else format_value(value, unit, 3)
-    return written if key in ("current", "scan_rate", "serial") else f"{key.replace('_', ' ')} {written}"
+    return written if key in ("current", "scan_rate", "step") else f"{key.replace('_', ' ')} {written}"
 
 
 def conditions(found: Mapping[str, float | str]) -> str:
-    return ", ".join(condition(key, value) for key, value in found.items())
+    return ", ".join(condition(key, value) for key, value in found.items() if value != "")
 
 
 def duration(seconds: float) -> str:

@@ -139,9 +139,7 @@ class Report:
         for kind, text in METHODS.items():
             results = [chapter.newest[kind] for chapter in self._chapters if kind in chapter.newest]
             variants = (
-                "; ".join(
-                    filter(None, (one.method, words.conditions(one.conditions), f"caprig {one.software}"))
-                )
+                "; ".join(filter(None, (one.method, _set_points(one), f"caprig {one.software}")))
                 for one in results
             )
             if results:
@@ -160,6 +158,11 @@ class Report:
         more = sum(1 for _ in ours)
         count = f"{len(shown) + more:,} in all" + f", the newest {_MOST_ROWS} shown" * bool(more)
         return events_panel(title, shown, count, "None recorded.")
+
+
+def _set_points(result: Result) -> str:
+    """Write the conditions that are numbers. The others only repeat the method."""
+    return words.conditions({key: one for key, one in result.conditions.items() if not isinstance(one, str)})
 
 
 def _basis(result: Result) -> str:

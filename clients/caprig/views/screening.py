@@ -100,9 +100,17 @@ class Tally:
                 "y1": 1,
                 "yref": "paper",
                 "line": {"color": RED, "width": 1.5, "dash": "dash"},
-                "label": {"text": text(side), "textposition": "end", "textangle": 0, "yanchor": "bottom"},
+                "label": {
+                    "text": text(side),
+                    "textposition": "end",
+                    "textangle": 0,
+                    "yanchor": "top",
+                    "xanchor": "left" if side == "min" else "right",
+                },
             }
             for side, value in limits
         ]
+        margin = (edges[-1] - edges[0]) / 15
+        x = scale.axis(name_of(name), range=scale([edges[0] - margin, edges[-1] + margin]))
         layout = {"barmode": "stack", "bargap": 0.08, "shapes": lines, "showlegend": True}
-        return figure(name_of(name), bars, scale.axis(name_of(name)), axis("Tests"), **layout)
+        return figure(name_of(name), bars, x, axis("Tests"), **layout)

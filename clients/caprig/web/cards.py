@@ -37,17 +37,25 @@ def alarm_of(cell: CellStatus | None) -> str:
 def doing(cell: CellStatus | None) -> str:
     if cell is None:
         return "no word from the daemon"
-    parts = [cell.step, cell.label] if cell.state == "running" else [cell.reason * (cell.state != "tripped")]
-    return " · ".join(filter(None, [f"cycle {cell.cycle:,}" * bool(cell.cycle), *parts]))
+    cycle = f"cycle {cell.cycle:,}" if cell.cycle else ""
+    reason = "" if cell.state == "tripped" else cell.reason
+    return " · ".join(
+        filter(None, (cell.step, cycle, cell.label) if cell.state == "running" else (reason, cycle))
+    )
 
 
 def readings(cell: CellStatus | None) -> list[tuple[str, str]]:
     """Write the newest samples, with fixed places so that the digits hold still."""
     if cell is None:
         return []
-    found = (("Voltage", cell.voltage, "{:z.3f} V"), ("Current", cell.current, "{:z.3f} A"))
-    found_all = (*found, ("Temperature", cell.temperature, "{:z.1f} °C"))
-    return [(label, form.format(value)) for label, value, form in found_all if value is not None]
+    found = (
+        ("Voltage", cell.voltage, "{:z.3f} V"),
+        ("Current", cell.current, "{:z.3f} A"),
+        ("Temperature", cell.temperature, "{:z.1f} °C"),
+    )
+    return [
+        (label, form.format(value).replace("-", "−")) for label, value, form in found if value is not None
+    ]
 
 
 def _figures(result: Result | None, brief: bool) -> list[tuple[str, str]]:
@@ -85,11 +93,22 @@ def _paired(facts: list[tuple[str, str]]) -> list[tuple[str, str]]:
     return [(", ".join(label for label, _ in facts), ", ".join(value for _, value in facts))] if facts else []
 
 
-def screening_card(result: Result, brief: bool) -> Card:
-    badge = _verdict(result)
-    reasons = "" if result.verdict == "pass" else " ".join(result.data.get("reasons", ())[:1])
-    figures = tuple(_figures(result, brief))
-    return Card(result.cell, badge, badge.tone, result.data.get("serial") or "", reasons, figures)
+def screening_card(now: Snapshot, name: str, brief: bool) -> Card:
+    """Show the verdict on the part that is in a position now, and never that on the one before it."""
+    cell, result = now.cell(name), now.results(name).get("screening")
+    if result is None or result.origin is None:
+        badge = (
+            Badge("testing")
+            if cell and cell.state == "running"
+            else Badge.of(cell.state if cell else "unknown")
+        )
+        return Card(name, badge, badge.tone, cell.serial if cell else "", alarm_of(cell))
+    badge, passed = _verdict(result), result.verdict == "pass"
+    when = f"{duration(max(round(now.status.time - result.origin.time), 1))} ago" if now.status else ""
+    reason = "" if passed else " ".join(result.data.get("reasons", ())[:1])
+    figures = _figures(result, brief) if passed or not brief else []
+    which = " · ".join(filter(None, (result.data.get("serial"), when)))
+    return Card(name, badge, badge.tone, which, reason, tuple(figures))
 
 
 def troubles(status: Status) -> list[str]:

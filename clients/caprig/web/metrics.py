@@ -1,7 +1,7 @@
 """The rig's state by Prometheus conventions: base units, and no label whose values grow without bound."""
 
 from collections.abc import Iterator, Mapping
-from typing import get_args
+from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -36,7 +36,7 @@ _FIGURES = (
 )
 
 #: By label value, or by a tuple of them. None leaves a sample out.
-Samples = Mapping[str, float | None] | Mapping[tuple[str, ...], float | None]
+Samples = Mapping[Any, float | None]
 
 
 def _family(name: str, text: str, samples: Samples | float | None, *labels: str) -> Metric:

@@ -66,6 +66,7 @@ class Pages:
             )
         alarms = [cell for cell in now.status.cells if cards.alarm_of(cell)] if now.status else []
         count = len(alarms) + len(cards.troubles(now.status)) if now.status else 0
+        choices: dict[str, Callable[[Snapshot], Iterator[Section]]]
         choices = {"cell": partial(self._cell, cell), "screening": self._screening, "events": self._events}
         try:
             sections = [_pack(section, seen) for section in choices.get(page, self._overview)(now)]
@@ -114,7 +115,7 @@ class Pages:
             yield _ready("tally", Panel("Screening", "No part has been screened.", notes=[hint]))
             return
         brief, version = len(newest) > _FEW, self._tests.newest[-1].seq
-        shown = [cards.screening_card(result, brief) for result in newest]
+        shown = [cards.screening_card(now, result.cell, brief) for result in newest]
         yield _ready("cards", render("cards.html", cards=shown, brief=brief))
         total = sum(kinds.get("screening", 0) for kinds in now.counts.values())
         scope = (

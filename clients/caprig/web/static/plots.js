@@ -1,9 +1,11 @@
 // Draws figures with plotly.js. The dashboard imports this module, and reports carry a copy.
 
+const TOUCH = matchMedia("(pointer: coarse)").matches;
 const CONFIG = {
   displaylogo: false,
   modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
   toImageButtonOptions: { format: "svg" },
+  displayModeBar: TOUCH ? false : "hover",
   showTips: false,
 };
 
@@ -25,7 +27,7 @@ export function draw(element, { data, layout }) {
     modebar: { bgcolor: "rgba(0,0,0,0)", color: "#8391a0", activecolor: "#1f77c4" },
     // The reader's zoom outlasts an update, and a finger scrolls the page rather than the plot.
     uirevision: layout.title.text,
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    dragmode: TOUCH ? false : "zoom",
   }, CONFIG);
 }
 
