@@ -2,7 +2,7 @@
 
 import threading
 from bisect import bisect_right
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO
@@ -25,10 +25,10 @@ class Journal:
         self._open_tables: dict[str, tuple[Path, SeekTable]] = {}
         self._lock = threading.Lock()
 
-    def streams(self) -> list[str]:
-        """Name the streams that have files."""
+    def streams(self, known: Iterable[str] = ()) -> list[str]:
+        """Name the streams that have files, apart from those already known."""
         names = []
-        for folder in sorted(self.folder.glob("*")):
+        for folder in sorted({*self.folder.glob("*")} - {stream_folder(self.folder, name) for name in known}):
             for name in reversed(segment_names(folder)):
                 try:
                     with (folder / name).open("rb") as file:

@@ -1,5 +1,6 @@
 """A client's end of the request endpoint."""
 
+import itertools
 import sys
 import time
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ from caprig_bus import wire
 from caprig_bus.address import KEY_VARIABLE, Address, Endpoints, NoDaemon
 from caprig_bus.errors import CaprigError
 
-__all__ = ["Busy", "NoDaemon", "Requester", "open_socket"]
+__all__ = ["Busy", "NoDaemon", "Requester", "close_watched", "open_socket", "watch_socket"]
 
 _REFUSED = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -19,6 +20,7 @@ _REFUSED = (
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 _CONNECTED, _LOST = zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+_monitors = itertools.count()
 
 
 class Busy(CaprigError):
@@ -33,6 +35,19 @@ def open_socket(kind: int, endpoints: Endpoints) -> "zmq.Socket[bytes]":
     if endpoints.key:
         endpoints.key.apply(socket)
     return socket
+
+
+def watch_socket(socket: "zmq.Socket[bytes]", events: int) -> "zmq.Socket[bytes]":
+    """Return a socket that tells of another's connections."""
+    # pyzmq would name it after a file descriptor, which may be used again before the old name is free.
+    return socket.get_monitor_socket(events, f"inproc://monitor-{next(_monitors)}")
+
+
+def close_watched(socket: "zmq.Socket[bytes]", monitor: "zmq.Socket[bytes] | None" = None) -> None:
+    if monitor is not None:
+        socket.disable_monitor()
+        monitor.close(0)
+    socket.close()
 
 
 class Requester:
@@ -97,20 +112,15 @@ class Requester:
 
     def close(self) -> None:
         if self.sockets:
-            self.sockets[0].disable_monitor()
-        for socket in self.sockets:
-            socket.close(0)
+            close_watched(*self.sockets)
         self.sockets, self._connected = [], False
 
     def _connect(self) -> None:
         self.endpoints = self.address.endpoints()
         socket = open_socket(zmq.DEALER, self.endpoints)
-        self.sockets = [socket]
-        self.sockets.append(
-            socket.get_monitor_socket(
-                _REFUSED | _CONNECTED | _LOST, f"inproc://{id(self)}-{time.monotonic_ns()}"
-            )
-        )
+        self.sockets = [socket, watch_socket(socket, _REFUSED | _CONNECTED | _LOST)]
+        # A request must not wait for, and then reach, the next daemon.
+        socket.reconnect_ivl = 10**9
         socket.connect(self.endpoints.request)
 
     def _trouble(self) -> CaprigError | None:

@@ -127,8 +127,8 @@ def _exactly(kind: type, value: Any) -> Any:
 
 
 def _number(value: Any) -> Any:
-    if type(value) in _NUMBERS:
-        return value
+    if type(value) is int:
+        return value if abs(value) < 2**53 else float(value)
     return math.nan if value is None else _exactly(float, value)
 
 

@@ -13,7 +13,7 @@ from caprig_bus import wire
 from caprig_bus.address import Address, NoDaemon
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Gap, Message
-from caprig_bus.requester import Busy, Requester, open_socket
+from caprig_bus.requester import Busy, Requester, close_watched, open_socket, watch_socket
 from caprig_bus.shapes import WireError
 
 Start = Literal["beginning", "now", "latest"] | Mapping[str, int]
@@ -22,6 +22,7 @@ _GROUPED = ("result", "event", "preview")
 _QUEUE = 256
 #: Seconds without a heartbeat, or without a reply, after which the connection is made anew.
 _SILENCE, _PATIENCE = 5.0, 30.0
+_RETRY = 0.25
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -56,6 +57,7 @@ class Subscription:
         self._viewer = start == "latest"
         self._requester = Requester(address)
         self._live: zmq.Socket[bytes] | None = None
+        self._monitor: zmq.Socket[bytes] | None = None
         self._ready: deque[Message] = deque()
         #: Streams that are behind, with their heads, in the order of their turns.
         self._behind: dict[str, int] = {}
@@ -136,6 +138,9 @@ class Subscription:
         endpoints = self._requester.endpoints
         self._live = live = open_socket(zmq.SUB, endpoints)
         live.rcvhwm = _QUEUE
+        # Not ZeroMQ but a new greeting reconnects, since another daemon with other data may have come.
+        live.reconnect_ivl = 10**9
+        self._monitor = watch_socket(live, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         # Results and events are each numbered as one stream, so a hole shows only to one who takes them all.
         groups = [f"{name}." for name in _GROUPED if follows(self._prefixes, name)]
         for prefix in (wire.HEADS.decode(), *groups, *self._prefixes):
@@ -149,8 +154,8 @@ class Subscription:
     def _disconnect(self) -> None:
         self._requester.close()
         if self._live is not None:
-            self._live.close()
-        self._live = self._asked = None
+            close_watched(self._live, self._monitor)
+        self._live = self._monitor = self._asked = None
 
     def _advance(self) -> bool:
         """Do what can be done without waiting. Return whether there was anything."""
@@ -183,7 +188,7 @@ class Subscription:
             if self._asked is None and time.monotonic() >= self._retry_at:
                 self._ask()
         except CaprigError as error:
-            self._retry_at, self._asked = time.monotonic() + 0.25, None
+            self._retry_at, self._asked = time.monotonic() + _RETRY, None
             if not isinstance(error, Busy):
                 self._disconnect()
                 # A daemon that dies in mid-handshake looks like one that refuses the key, but only once.
@@ -210,10 +215,14 @@ class Subscription:
             self._asked is not None and now - self._asked_at > (_PATIENCE if self._asked else _SILENCE)
         ):
             self._disconnect()
-        sockets = [*(self._requester.sockets if self._asked is not None else ()), *filter(None, [self._live])]
+        watched = self._requester.sockets if self._asked is not None else [self._monitor]
+        sockets = [socket for socket in (self._live, *watched) if socket is not None]
         pause = min(left, self._retry_at - now if self._retry_at > now else 1.0)
         if sockets:
-            zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], math.ceil(pause * 1000))
+            ready = zmq.zmq_poll([(socket, zmq.POLLIN) for socket in sockets], math.ceil(pause * 1000))
+            if [socket for socket, _ in ready] == [self._monitor]:
+                self._disconnect()
+                self._retry_at = time.monotonic() + _RETRY
         elif self._retry_at > now:
             time.sleep(pause)
 
@@ -228,18 +237,12 @@ class Subscription:
         self._heard_at = time.monotonic()
         try:
             if parts[0] == wire.HEADS and len(parts) == 3:
-                self._take_heartbeat(wire.unpack(parts[1]))
+                self._note_heads(wire.unpack(parts[1])["heads"])
             else:
                 self._take(wire.decode(parts))
         except WireError:
             pass  # It leaves a hole, like any lost message, and the replay reports it.
         return True
-
-    def _take_heartbeat(self, heartbeat: dict[str, Any]) -> None:
-        if heartbeat["store"] == self._store_id:
-            self._note_heads(heartbeat["heads"])
-        else:
-            self._disconnect()
 
     def _note_heads(self, heads: Mapping[str, int]) -> None:
         for stream, head in heads.items():

@@ -53,7 +53,9 @@ def pack(table: Mapping[str, Any]) -> bytes:
     """Pack a header, a request or a reply, with the wire version."""
     try:
         # Room for the usual header: msgpack's own default allocates 256 kB for each call.
-        return msgpack.Packer(default=_packable, buf_size=2048).pack({"v": VERSION, **table})  # type: ignore[call-arg]
+        return msgpack.Packer(default=_packable, buf_size=2048, unicode_errors="replace").pack(
+            {"v": VERSION, **table}
+        )  # type: ignore[call-arg]
     except (TypeError, ValueError, OverflowError) as error:
         raise WireError(f"the message cannot be sent: {error}") from None
 

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Iterator
 from dataclasses import fields, replace
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from caprig_bus import wire
@@ -110,10 +111,10 @@ class Client:
                 "series", cell=cell, kind=kind, quantity=quantity, analysis=analysis, after=after
             )
             if rows := page["rows"]:
-                *figures, u, complete, ids = zip(*rows, strict=True)
-                contexts = {context[0]: context[1:] for context in page["contexts"]}
-                u = tuple(math.nan if item is None else item for item in u)
-                parts = *figures, u, map(bool, complete), *zip(*map(contexts.__getitem__, ids), strict=True)
+                *figures, u, complete, ids = (list(map(itemgetter(index), rows)) for index in range(8))
+                contexts = [{row[0]: row[index] for row in page["contexts"]} for index in range(1, 5)]
+                u = [math.nan if item is None else item for item in u]
+                parts = *figures, u, map(bool, complete), *(map(by_id.get, ids) for by_id in contexts)
                 for column, part in zip(columns, parts, strict=True):
                     column.extend(part)
             if len(rows) < SERIES_ROWS:

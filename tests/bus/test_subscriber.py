@@ -1,13 +1,16 @@
+import os
 import shutil
+import socket
+from contextlib import suppress
 from dataclasses import replace
 
+import psutil
 import pytest
 
 import caprig
-from caprig_bus import subscriber
 from caprig_bus.messages import Event, Gap
 from caprig_daemon.hub import server
-from support.hub import frame, result, running_hub, submit, take
+from support.hub import frame, network_address, result, running_hub, submit, take
 from support.waiting import wait_for
 
 
@@ -64,8 +67,7 @@ def test_a_long_replay_starves_no_other_stream(rig):
 
 
 @pytest.mark.parametrize("folder", ["short", "long" * 30])
-def test_it_outlives_the_daemon_and_resumes_from_a_cursor(rig, folder, monkeypatch):
-    monkeypatch.setattr(subscriber, "_SILENCE", 1.0)
+def test_it_outlives_the_daemon_and_resumes_from_a_cursor(rig, folder):
     rig /= folder
     with running_hub(rig) as hub:
         client = caprig.connect(rig)
@@ -83,6 +85,27 @@ def test_it_outlives_the_daemon_and_resumes_from_a_cursor(rig, folder, monkeypat
             assert values(take(client.subscribe(start=cursor), 2)) == [3, 4]
             with pytest.raises(caprig.CaprigError, match="another rig"):
                 client.subscribe(start={"raw.dc.A": 5})
+
+
+def test_a_link_that_is_cut_loses_nothing(rig):
+    with (
+        running_hub(rig, {"listen": "tcp://127.0.0.1:0", "keyless": True}) as hub,
+        caprig.connect(network_address(rig)) as client,
+    ):
+        messages, got = client.subscribe("raw."), []
+        for first in range(1, 401, 100):
+            send(hub, range(first, first + 100), samples=5000)
+            got += take(messages, 30)
+            cut_connections({int(network_address(rig).rpartition(":")[2]), hub._gate.publish_port})
+        assert values(got + take(messages, 280)) == list(range(1, 401))
+
+
+def cut_connections(ports):
+    """Shut down this process's own connections to these ports, under ZeroMQ's feet."""
+    for connection in psutil.Process().net_connections("tcp"):
+        if connection.raddr and connection.raddr.port in ports:
+            with suppress(OSError), socket.socket(fileno=os.dup(connection.fd)) as duplicate:
+                duplicate.shutdown(socket.SHUT_RDWR)
 
 
 def test_replaced_data_is_an_error_and_not_silence(rig):

@@ -1,7 +1,6 @@
 """The thread that writes the store. Whatever is waiting goes into one transaction, and so one fsync."""
 
 import math
-import sqlite3
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -78,7 +77,7 @@ class Clerk:
         with self._changed:
             self._batch.gaps += gaps
             self.gap_count += len(gaps)
-            self._schedule(0)
+            self._schedule(0 if gaps else math.inf)
 
     def add_results(self, results: Sequence[Result], saved: dict[str, str]) -> Future[None]:
         """Store results together with their node's checkpoint."""
@@ -130,7 +129,7 @@ class Clerk:
                 events = self._store.add_events(batch.events)
                 for job, _ in batch.jobs:
                     job(self._store)
-        except (sqlite3.Error, OSError) as error:
+        except Exception as error:  # Whatever it is, the run must hear of it and this thread go on.
             self._fail(batch, f"the store cannot be written ({cause(error)}); check the disk")
             return
         if batch.saved or events or self._results:

@@ -1,19 +1,22 @@
 """The journal's slow work, kept off the publishing path: syncing, sealing, retention and free space."""
 
 import math
+import os
 import shutil
 import threading
 import time
 from collections import deque
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.files import sync
+from caprig_bus.messages import Gap
 from caprig_bus.segment import SeekTable, Segment, segment_names, stream_folder
 from caprig_daemon.hub.faults import Faults, cause
 from caprig_daemon.hub.retention import Inventory, Sealed
-from caprig_daemon.hub.sealing import seal
+from caprig_daemon.hub.sealing import Repair, seal
 from caprig_daemon.hub.settings import StorageSettings
 
 #: Seconds that one sync may take before the disk counts as failing.
@@ -43,19 +46,23 @@ class Housekeeper:
     def backlog(self) -> int:
         return len(self._retired)
 
-    def rebuild(self, stream: str) -> None:
-        """Seal what the last daemon left open, and the newest segment if its tail is torn."""
+    def rebuild(self, stream: str) -> list[Gap]:
+        """Seal what the last daemon left open, and the newest segment if it is torn. Return the holes found."""
         folder = stream_folder(self._journal, stream)
-        names = segment_names(folder)
-        for stray in {*folder.glob("*.tmp"), *folder.glob("*-open.mcap")}:
-            if stray.name not in names:
-                stray.unlink()
-        for name in [*(name for name in names[:-1] if "open" in name), *names[-1:]]:
+        names, gaps = segment_names(folder), list[Gap]()
+        for stray in {*os.listdir(folder)}.difference(names) if folder.is_dir() else ():  # noqa: PTH208
+            if stray.endswith((".tmp", "-open.mcap")):
+                (folder / stray).unlink()
+        for name, following in zip_longest(names, names[1:]):
+            if following and "open" not in name:
+                continue
             segment = Segment.named(folder / name)
             with segment.path.open("rb") as file:
                 whole = segment.last_seq is not None and SeekTable.stored(file)
             if not whole:
-                seal(segment, stream, compress=self._compresses(stream), suspect=True)
+                repair = Repair(int(following[:16]) - 1 if following else 0, gaps)
+                seal(segment, stream, self._compresses(stream), repair)
+        return gaps
 
     def start(self, streams: list[str]) -> None:
         folders = {stream: stream_folder(self._journal, stream) for stream in streams}
@@ -161,7 +168,7 @@ class Housekeeper:
         while self._retired:
             stream, segment, suspect, _ = self._retired[0]
             if segment.path.exists():
-                sealed = seal(segment, stream, compress=self._compresses(stream), suspect=suspect)
+                sealed = seal(segment, stream, self._compresses(stream), Repair(0, []) if suspect else None)
                 if sealed:
                     self._list(stream, sealed)
             self._retired.popleft()

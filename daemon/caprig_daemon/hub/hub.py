@@ -238,11 +238,7 @@ def _storable(event: Event) -> Event:
     try:
         copy = wire.decode(wire.encode(event))
         assert isinstance(copy, Event)
-    except (CaprigError, UnicodeError) as error:
-        kind, text, cell = (
-            str(part).encode(errors="replace").decode() for part in (event.kind, event.text, event.cell)
-        )
-        return replace(
-            event, kind=kind[:50], text=text[:10_000], cell=cell[:64], data={"unreadable": str(error)}
-        )
+    except CaprigError as error:
+        kind, text, cell = str(event.kind)[:50], str(event.text)[:10_000], str(event.cell)[:64]
+        return replace(event, kind=kind, text=text, cell=cell, data={"unreadable": str(error)})
     return copy

@@ -9,6 +9,8 @@ from caprig_bus import wire
 from caprig_bus.chunks import Buffer
 
 _MORE = int(zmq.SNDMORE)
+#: Below this, a copy costs less than pyzmq's tracking of a shared buffer.
+_SHARE_BYTES = 128 << 10
 
 
 class Publisher:
@@ -51,4 +53,4 @@ class Publisher:
         for socket in self._sockets:
             socket.send(topic, _MORE)
             socket.send(header, _MORE)
-            socket.send(array, 0, copy=len(array) < zmq.COPY_THRESHOLD)
+            socket.send(array, 0, copy=len(array) < _SHARE_BYTES)

@@ -14,6 +14,7 @@ from caprig_daemon.hub.clerk import Clerk
 from caprig_daemon.hub.faults import Faults, cause
 from caprig_daemon.hub.housekeeper import Housekeeper
 from caprig_daemon.hub.publisher import Publisher
+from caprig_daemon.hub.sealing import entry_of, in_chunks
 from caprig_daemon.hub.stream_writer import StreamWriter
 
 #: Sequence numbers are reserved in the store this far ahead of their use. After a crash a stream goes on
@@ -69,12 +70,12 @@ class Recorder:
 
     def start(self, reserved: dict[str, int], clean: bool) -> None:
         """Rebuild torn segments, and cover with a gap each number that the last daemon may have used."""
-        names = sorted({*reserved, *self._journal.streams()})
+        names = sorted({*reserved, *self._journal.streams(reserved)})
         reason = (
             "the end of the journal is missing" if clean else "the daemon stopped without closing the journal"
         )
         for name in names:
-            self._keeper.rebuild(name)
+            self._clerk.add_gaps(self._keeper.rebuild(name))
         self._keeper.start(names)
         for name in names:
             stream, head = self._stream(name), self._journal.head(name)
@@ -164,6 +165,7 @@ class Recorder:
             self._faults.clear("journal")
         if not self._queue:
             self._faults.clear("queue")
+            self._faults.clear("frame")
 
     def _reserve_ahead(self, stream: _Stream, count: int) -> None:
         if stream.extension is None and stream.seq + count + RESERVATION // 2 > stream.reserved:
@@ -182,41 +184,34 @@ class Recorder:
 
     def _record(self, stream: _Stream, messages: list[Frame | Gap]) -> None:
         gaps = [stream.lost] if stream.lost else []
-        entries = [_entry(gap, gap.seq) for gap in gaps]
+        entries = [entry_of(gap, gap.seq) for gap in gaps]
         for message in messages:
             stream.seq += 1
             entries.append(self._encode(message, stream.seq, gaps))
-        try:
-            self._hold_reservation(stream)
-            stream.writer.write(entries)
-        except (OSError, CaprigError) as error:
-            lost = Gap(
-                stream.name, f"the journal could not be written ({cause(error)})", entries[0].time / 1e9
-            )
-            stream.lost = replace(stream.lost or lost, seq=entries[0].seq, last_seq=stream.seq)
-            self._faults.report("journal", f"{lost.reason}; check the disk")
-            return
-        stream.lost = None
         topic = stream.name.encode()
-        self._publisher.publish(
-            stream.name, stream.seq, [(topic, item.header, item.array) for item in entries]
-        )
-        self._keeper.now = entries[-1].time / 1e9 or self._keeper.now
-        if gaps:
-            self._clerk.add_gaps(gaps)
+        for group in in_chunks(entries):
+            try:
+                self._hold_reservation(stream)
+                stream.writer.write(group)
+            except (OSError, CaprigError) as error:
+                reason = f"the journal could not be written ({cause(error)})"
+                lost = stream.lost or Gap(stream.name, reason, group[0].time / 1e9)
+                stream.lost = replace(lost, seq=group[0].seq, last_seq=stream.seq)
+                self._faults.report("journal", f"{reason}; check the disk")
+                break
+            stream.lost = None
+            parts = [(topic, entry.header, entry.array) for entry in group]
+            self._publisher.publish(stream.name, group[-1].last_seq, parts)
+            self._keeper.now = group[-1].time / 1e9 or self._keeper.now
+        if written := [gap for gap in gaps if stream.lost is None or gap.seq < stream.lost.seq]:
+            self._clerk.add_gaps(written)
 
     def _encode(self, message: Frame | Gap, seq: int, gaps: list[Gap]) -> Entry:
         if isinstance(message, Frame):
             try:
-                return _entry(message, seq)
+                return entry_of(message, seq)
             except Exception as error:  # A driver's faulty frame must not end the recording of the others.
                 self._faults.report("frame", f"a frame of {message.stream} cannot be stored: {error}")
                 message = Gap(message.stream, f"the frame could not be encoded ({error})", self._keeper.now)
         gaps.append(replace(message, seq=seq, last_seq=seq))
-        return _entry(gaps[-1], seq)
-
-
-def _entry(message: Frame | Gap, seq: int) -> Entry:
-    _, header, array = wire.encode(message, seq)
-    time = int(message.time * 1e9) if 0 < message.time < 1e10 else 0
-    return Entry(seq, message.last_seq if isinstance(message, Gap) else seq, time, header, array)
+        return entry_of(gaps[-1], seq)

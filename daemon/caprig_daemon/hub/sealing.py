@@ -3,19 +3,29 @@
 import struct
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from mcap import records
 from mcap.data_stream import RecordBuilder
 
-from caprig_bus import chunks
+from caprig_bus import chunks, wire
 from caprig_bus.chunks import CHANNEL_ID, RECORD, ChunkHead, Entry, JournalError
 from caprig_bus.files import private, sync
+from caprig_bus.messages import Frame, Gap
 from caprig_bus.segment import ENCODING, MAGIC, SEEK_END, SEEK_OP, Segment, read_at, segment_path
 from caprig_bus.version import __version__
 
 _CHUNK_BYTES = 256 << 10
+
+
+class Repair(NamedTuple):
+    """For a segment that was being written when something failed. Each CRC is checked, and holes become gaps."""
+
+    #: Where it should end, or 0 if no segment follows it.
+    last_seq: int
+    gaps: list[Gap]
 
 
 class _Chunk(NamedTuple):
@@ -42,17 +52,25 @@ def preamble(stream: str) -> bytes:
     return MAGIC + _record_bytes([records.Header("", f"caprig {__version__}"), _channel(stream)])
 
 
-def seal(segment: Segment, stream: str, *, compress: bool, suspect: bool) -> Segment | None:
-    """Give a segment its index and its final name, durably. Return None if it held nothing, and is gone.
+def entry_of(message: Frame | Gap, seq: int) -> Entry:
+    _, header, array = wire.encode(message, seq)
+    time = int(message.time * 1e9) if 0 < message.time < 1e10 else 0
+    return Entry(seq, message.last_seq if isinstance(message, Gap) else seq, time, header, array)
 
-    A `suspect` one was being written when the daemon or the disk failed, so every CRC is checked.
-    """
-    with segment.path.open("r+b") as file:
-        found = None if compress else _finish_in_place(file, stream, suspect)
+
+def seal(segment: Segment, stream: str, compress: bool, repair: Repair | None) -> Segment | None:
+    """Give a segment its index and its final name, durably. Return None if it held nothing, and is gone."""
+    found = None
+    if not compress and not (repair and repair.last_seq):
+        with segment.path.open("r+b") as file:
+            found = _finish_in_place(file, stream, suspect=repair is not None)
     source = segment.path
     if found is None:
         source = segment.path.with_suffix(".tmp")
-        found = _rewrite(segment.path, source, stream, compress)
+        sound = (entry for _, entries in chunks.salvage(segment.path.read_bytes()) for entry in entries)
+        found = _rewrite(
+            _with_gaps(sound, segment, stream, repair) if repair else sound, source, stream, compress
+        )
     sealed = None
     if found:
         sync(source)
@@ -92,11 +110,23 @@ def _finish_in_place(file: BinaryIO, stream: str, suspect: bool) -> list[_Chunk]
     return found
 
 
-def _rewrite(source: Path, draft: Path, stream: str, compress: bool) -> list[_Chunk]:
+def _with_gaps(entries: Iterable[Entry], segment: Segment, stream: str, repair: Repair) -> Iterator[Entry]:
+    reached, time = segment.seq - 1, 0
+    for entry in chain(entries, [None]):
+        last_seq = repair.last_seq if entry is None else entry.seq - 1
+        if last_seq > reached:
+            gap = Gap(stream, "lost from a torn journal file", time / 1e9, seq=reached + 1, last_seq=last_seq)
+            repair.gaps.append(gap)
+            yield entry_of(gap, gap.seq)
+        if entry is not None:
+            yield entry
+            reached, time = entry.last_seq, entry.time
+
+
+def _rewrite(sound: Iterable[Entry], draft: Path, stream: str, compress: bool) -> list[_Chunk]:
     found = []
     with open(draft, "wb", opener=private) as file:
         file.write(preamble(stream))
-        sound = (entry for _, entries in chunks.salvage(source.read_bytes()) for entry in entries)
         for entries in in_chunks(sound):
             pieces = chunks.write_chunk(entries, compress)
             found.append(_Chunk(file.tell(), chunks.read_head(pieces[0]), entries[0].seq, len(pieces[-1])))

@@ -169,5 +169,4 @@ def _id(request: Request) -> Any:
 
 def _refusal(request: Request, error: Exception) -> bytes:
     codes: dict[type, str] = {Busy: "busy", Denied: "denied", WireError: "malformed"}
-    text = str(error).encode(errors="replace").decode()
-    return wire.pack({"id": _id(request), "error": text, "code": codes.get(type(error), "failed")})
+    return wire.pack({"id": _id(request), "error": str(error), "code": codes.get(type(error), "failed")})

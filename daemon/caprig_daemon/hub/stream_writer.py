@@ -8,7 +8,7 @@ from caprig_bus.chunks import Buffer, Entry
 from caprig_bus.files import BINARY
 from caprig_bus.segment import Segment, segment_path, stream_folder
 from caprig_daemon.hub.housekeeper import Housekeeper
-from caprig_daemon.hub.sealing import in_chunks, preamble
+from caprig_daemon.hub.sealing import preamble
 
 #: Bounds the time that a rebuild takes when frames are small.
 _SEGMENT_MESSAGES = 10_000
@@ -33,40 +33,44 @@ class StreamWriter:
         self._segment: Segment | None = None
         self._limit = 0.0
         self._count = 0
+        #: Whether a failed write may have left bytes beyond `size`.
+        self._torn = False
         #: Bytes in the open segment.
         self.size = 0
         housekeeper.inventory.enrol(stream)
 
     def write(self, entries: list[Entry]) -> None:
-        """Hand messages to the operating system. After an `OSError`, any part of them may be in the file."""
+        """Hand one chunk to the operating system. After an `OSError` it counts as unwritten."""
+        segment = self._segment or self._begin(entries[0].seq)
+        pieces = chunks.write_chunk(entries)
         try:
-            for group in in_chunks(entries):
-                segment = self._segment or self._begin(group[0].seq)
-                self.size += _append(segment.path, chunks.write_chunk(group), 0)
-                self._count += len(group)
-                self._housekeeper.touch(segment.path)
-                if self.size >= self._limit or self._count >= _SEGMENT_MESSAGES:
-                    self.retire()
-        except OSError:
-            self.retire(suspect=True)
+            if self._torn:
+                os.truncate(segment.path, self.size)
+            self._torn = True
+            if self.size:
+                self.size += _append(segment.path, pieces, 0)
+            else:
+                self.size = _append(segment.path, [preamble(self._stream), *pieces], os.O_CREAT)
+                self._housekeeper.touch(self._folder, self._folder.parent)
+        except FileNotFoundError:  # It was never made, or someone has removed it.
+            self._forget()
             raise
+        self._torn = False
+        self._count += len(entries)
+        self._housekeeper.touch(segment.path)
+        if self.size >= self._limit or self._count >= _SEGMENT_MESSAGES:
+            self.retire()
 
-    def retire(self, suspect: bool = False) -> None:
+    def retire(self) -> None:
         if self._segment is not None:
-            self._housekeeper.retire(self._stream, self._segment, self.size, suspect)
-        self._segment, self.size, self._count = None, 0, 0
+            self._housekeeper.retire(self._stream, self._segment, self.size, suspect=self._torn)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._segment, self.size, self._count, self._torn = None, 0, 0, False
 
     def _begin(self, seq: int) -> Segment:
         self._folder.mkdir(0o700, exist_ok=True)
-        path = segment_path(self._folder, seq)
-        try:
-            self.size = _append(path, [preamble(self._stream)], os.O_CREAT | os.O_EXCL)
-        except FileExistsError:
-            raise
-        except OSError:
-            path.unlink(missing_ok=True)
-            raise
-        self._segment = Segment(path, seq)
+        self._segment = Segment(segment_path(self._folder, seq), seq)
         self._limit = self._housekeeper.inventory.segment_size(self._stream)
-        self._housekeeper.touch(self._folder, self._folder.parent)
         return self._segment

@@ -1,6 +1,7 @@
 """A power cut is imitated by copying a running hub's directory, and tearing the copy."""
 
 import errno
+import itertools
 import os
 import random
 import shutil
@@ -61,7 +62,9 @@ def test_no_number_is_used_twice_whatever_the_cut_took(tmp_path, monkeypatch, st
             assert all(item.data[0, 0] == item.seq for item in kept)
             assert len(kept) >= {"nothing": 30, "tail": at // 800, "hole": 27}.get(tear, 0)
             assert len(list(client.results())) == 1
-        assert bool(verify(rig).damage) == (tear == "hole")
+            assert hub.flush(60)
+            assert client.gaps() == [item for item in history if isinstance(item, Gap)]
+        assert not verify(rig).damage
         for sealed in rig.glob("journal/*/*"):
             with sealed.open("rb") as file:
                 assert list(make_reader(file, validate_crcs=True).iter_messages())
@@ -128,6 +131,29 @@ def test_a_full_disk_is_reported_and_leaves_a_gap(tmp_path, monkeypatch):
     assert wait_for(lambda: failures) == [
         "the journal could not be written (No space left on device); check the disk"
     ]
+    assert not verify(tmp_path).damage
+
+
+@pytest.mark.parametrize("failing", range(4))
+def test_a_write_that_fails_in_a_burst_takes_only_what_followed(tmp_path, monkeypatch, failing):
+    def flaky(descriptor, pieces):
+        written = writev(descriptor, pieces)
+        if next(calls) == failing:
+            raise OSError(errno.EIO, "Input/output error")
+        return written
+
+    calls, writev = itertools.count(), os.writev
+    monkeypatch.setattr(os, "writev", flaky)
+    with running_hub(tmp_path, storage={"segment_size": "500 kB"}) as hub:
+        for numbers in (range(1, 7), range(7, 9)):
+            for number in numbers:
+                hub.send(frame(number, "raw.ac.A", 70_000))
+            hub.flush(60)
+    history = list(caprig.connect(tmp_path).frames("raw.ac.A"))
+    assert covered(history) == list(range(1, 9))
+    assert [item.seq for item in history if isinstance(item, Gap)] == [failing + 1]
+    assert all(item.data[0, 0] == item.seq for item in history if isinstance(item, Frame))
+    assert isinstance(history[-1], Frame)
     assert not verify(tmp_path).damage
 
 
