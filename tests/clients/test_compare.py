@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+
 from support.dc_curves import driven
 
 

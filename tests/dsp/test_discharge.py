@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.dc_curves import driven, values, warned
 
 from caprig.formats.analysis import analyze_file
 from caprig.formats.options import Options
@@ -13,6 +12,7 @@ from caprig_bus.errors import CaprigError
 from caprig_dsp.methods.cycling import analyze_gcd
 from caprig_dsp.methods.discharge_options import DischargeOptions
 from caprig_dsp.methods.splitting import infer_current
+from support.dc_curves import driven, values, warned
 
 CYCLES = [(0, 1), *[(1, 20), (-1, 20)] * 3]
 RESTED = [(0, 1), *[(1, 20), (0, 5), (-1, 20), (0, 5)] * 3]
@@ -171,8 +171,9 @@ def test_a_record_cut_short_gives_what_it_can():
     assert set(values(began_late)) == {"capacitance", "charge", "energy"}
 
 
-def test_no_efficiency_after_a_charge_from_another_voltage():
-    assert "coulombic_efficiency" not in one([(1, 26), (-1, 17)], start=0.0).quantities
+@pytest.mark.parametrize("seconds", [17, 25])
+def test_no_efficiency_after_a_charge_from_another_voltage(seconds):
+    assert "coulombic_efficiency" not in one([(1, 26), (-1, seconds)], start=0.0).quantities
 
 
 def test_the_five_cycle_procedure_reports_the_fifth_discharge():

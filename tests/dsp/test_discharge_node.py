@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.dc_curves import Recorder, driven, triangles, values, warned
 
 from caprig_bus.messages import Channel, Gap
 from caprig_bus.settings import SettingsError
 from caprig_dsp.methods.cycling import analyze_gcd
 from caprig_dsp.methods.voltammetry import analyze_cv
 from caprig_dsp.nodes.catalogue import make_node
+from support.dc_curves import Recorder, driven, triangles, values, warned
 
 STEPS = [(0, 1), (1, 20), (-1, 20), (1, 20), (0, 2), (-1, 20), (0, 2), (-1, 2)]
 

@@ -227,7 +227,9 @@ def test_the_forecast_interval_holds_the_end_of_life(law):
         ]
         for result in follow(history, formation_cycles=0):
             if found := result.data["forecast"]:
-                held.append(found["low"] <= 1e5 - found["at"] <= (found["high"] or np.inf))
+                limit = next(entry["limit"] for entry in result.data["indicators"] if entry["unit"] == "F")
+                end = 1e5 * np.interp((10 - limit) / 2, LAWS[law](2 * life), 2 * life)
+                held.append(found["low"] <= end - found["at"] <= (found["high"] or np.inf))
                 widths.append((found["high"] or np.inf) / found["low"])
                 hours = result.quantities["hours_to_end_of_life"].value
                 assert hours == pytest.approx(found["remaining"] / 120, rel=1e-3)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy.optimize import curve_fit
-from support.dc_curves import values, warned
 
 from caprig_bus.errors import CaprigError
 from caprig_dsp.methods.self_discharge import analyze_self_discharge
+from support.dc_curves import values, warned
 
 TIME = np.arange(0.0, 6001, 10)
 

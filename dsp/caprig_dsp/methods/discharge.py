@@ -72,7 +72,7 @@ def measure_discharge(
         divisor = "current step" if options.esr_convention == "step" else "discharge current"
         methods.append(f"ESR from {intercept.method}, over the {divisor}")
         warnings += _esr_doubts(quantities["esr"])
-    quantities |= totals(curve, lead_in.intake(), overrun, instrument)
+    quantities |= totals(curve, lead_in.intake(), cubic, overrun, instrument)
     if capacitance is not None and setup.mass:
         quantities["specific_capacitance"] = per_gram(capacitance.quantity, setup.mass)
     data: dict[str, Any] = {"duration": float(curve.trace.time[-1]), "current": curve.current}

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from caprig_bus.messages import Quantity
 from caprig_dsp.methods.discharge_curve import Curve
+from caprig_dsp.methods.esr import Intercept
 from caprig_dsp.methods.lead_in import Intake
 from caprig_dsp.methods.uncertainty import Instrument, Sensitivity
 
@@ -81,15 +82,15 @@ def _ratio(out: _Total, taken: _Total) -> _Total:
     )
 
 
-def _is_like(curve: Curve, intake: Intake) -> bool:
-    """Tell whether the charge began where the discharge ends, give or take the resistive drop."""
-    slack = 0.05 * (curve.top - curve.bottom) + abs(curve.start_voltage - curve.top)
+def _is_like(curve: Curve, intake: Intake, esr: float) -> bool:
+    """Tell whether the charge began at the voltage, behind the ESR, at which the discharge ends."""
+    began, ends = intake.start_voltage - esr * intake.start_current, curve.bottom + esr * curve.current
     usable = min(intake.charge, intake.energy, intake.duration) > 0
-    return usable and abs(intake.start_voltage - curve.bottom) <= slack
+    return usable and abs(began - ends) <= 0.03 * (curve.top - curve.bottom) + 4 * curve.voltage_noise
 
 
 def totals(
-    curve: Curve, intake: Intake | None, overrun: float, instrument: Instrument
+    curve: Curve, intake: Intake | None, cubic: Intercept, overrun: float, instrument: Instrument
 ) -> dict[str, Quantity]:
     """Return charge and energy, and both efficiencies after a charge over the same voltages."""
 
@@ -112,7 +113,8 @@ def totals(
 
     charge, energy = _delivered(curve, overrun)
     found = {"charge": build(charge, "C", charge.value), "energy": build(energy, "J", energy.value)}
-    if intake is not None and _is_like(curve, intake):
+    step = curve.current + (curve.before.current if curve.before else 0.0)
+    if intake is not None and _is_like(curve, intake, (curve.start_voltage - cubic.fit.value) / step):
         charge_in, energy_in = _taken(curve, intake)
         found["coulombic_efficiency"] = build(_ratio(charge, charge_in), "", 0.0)
         found["energy_efficiency"] = build(_ratio(energy, energy_in), "", 0.0)

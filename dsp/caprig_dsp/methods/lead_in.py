@@ -17,7 +17,9 @@ LONGEST_WAIT = 3600.0
 class Intake:
     """Totals since a charge began."""
 
+    #: Of the last sample before it.
     start_voltage: float
+    start_current: float
     charge: float = 0.0
     energy: float = 0.0
     duration: float = 0.0
@@ -76,7 +78,7 @@ class LeadIn:
         """Take a block whose first sample is charging. A charge that is under way goes on."""
         if self._intake is None:
             tail = self.tail()
-            self._intake = Intake(float(tail[1, -1] if tail.size else block[1, 0]))
+            self._intake = Intake(*(tail[1:, -1] if tail.size else block[1:, 0]).tolist())
         self.feed(block)
 
     def last(self) -> Array | None:

@@ -1,5 +1,6 @@
 """Noise levels and local polynomial fits of sampled curves, with uncertainties that allow for correlation."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ def noise_of(time: Array, values: Array, count: Array | None = None) -> float:
         typical = float(np.partition(squares, len(squares) * 9 // 10)[len(squares) * 9 // 10])
     kept = squares[squares <= 55 * typical]
     # The last factor is Student's, for an estimate from few points.
-    return float(kept.sum() / len(kept) * (1 + 4 / len(kept))) ** 0.5
+    return math.sqrt(kept.sum() / len(kept) * (1 + 4 / len(kept)))
 
 
 def scatter(residuals: Array, count: Array, parameters: int, noise: float) -> float:
@@ -72,8 +73,7 @@ class Fit(NamedTuple):
         return float(self.coefficients[1]) / self.scale if len(self.coefficients) > 1 else 0.0
 
     def at(self, x: Array) -> Array:
-        values: Array = np.polyval(self.coefficients[::-1], x / self.scale)
-        return values
+        return np.asarray(np.polyval(self.coefficients[::-1], x / self.scale), dtype=np.float64)
 
 
 def fit_polynomial(x: Array, y: Array, count: Array, degree: int, noise: float) -> Fit:

@@ -1,5 +1,6 @@
 """A record of time, voltage and current, held in bounded memory."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,7 +56,7 @@ class Trace:
 
     def spread(self, weights: Array) -> float:
         """Return the scatter of a weighted sum of points, per unit of one sample's noise."""
-        return float(weights @ (weights / self.count)) ** 0.5
+        return math.sqrt(weights @ (weights / self.count))
 
     def sketch(self, points: int) -> NDArray[np.intp]:
         """Pick points for drawing: about evenly spread in time, with both ends."""

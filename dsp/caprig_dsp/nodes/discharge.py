@@ -13,6 +13,8 @@ from caprig_dsp.nodes.dc_records import DcRecord, Discharge, Hold, Interlude, Op
 from caprig_dsp.nodes.discharge_settings import DischargeSettings
 from caprig_dsp.nodes.records import Measurement, RecordNode
 
+_LONGEST_CHARGE = 86_400.0
+
 
 @dataclass
 class _Approach:
@@ -49,7 +51,7 @@ class DischargeNode(RecordNode):
     def _worth_keeping(lead_in: LeadIn) -> bool:
         """Keep a recent charge or a short rest. Replaying days of floating would gain nothing."""
         last = lead_in.last()
-        return last is not None and (last[0] <= LONGEST_WAIT or lead_in.intake() is not None)
+        return last is not None and bool(last[0] <= (_LONGEST_CHARGE if lead_in.intake() else LONGEST_WAIT))
 
     def begin(self, frame: Frame) -> Measurement | None:
         approach = self._approaches.pop(frame.stream, None)
