@@ -21,7 +21,11 @@ def _begin(frame: Frame, settings: NoiseSettings) -> NoiseAnalysis:
         min_frequency=settings.min_frequency,
         max_frequency=settings.max_frequency,
         mains=settings.mains,
-        **{key: step.get(key) for key in ("noise_floor", "high_pass", "low_pass", "target_error")},
+        **{
+            key: step[key]
+            for key in ("noise_floor", "high_pass", "low_pass", "target_error")
+            if step.get(key)
+        },
     )
     rounding = abs(channel.scale) if frame.data.dtype.kind in "iu" else 0.0
     return NoiseAnalysis(frame.rate, options, Accuracy.of(channel), rounding)
@@ -50,7 +54,7 @@ class _Noise(Measurement):
             yield from self.finish()
         elif analysis.duration >= self._next_preview:
             # The error falls with the root of time, so a long record needs few previews.
-            self._next_preview = analysis.duration + max(self._interval, analysis.duration / 20)
+            self._next_preview = analysis.duration + max(self._interval, min(analysis.duration / 8, 60))
             with suppress(CaprigError):
                 yield replace(self._with_conditions(analysis.result()), preview=True)
 
@@ -73,7 +77,7 @@ class NoiseNode(RecordNode):
         self._settings = settings
 
     def warm_up(self) -> None:
-        welch.warm_up()
+        welch.warm_up(periodograms_only=True)
 
     def begin(self, frame: Frame) -> Measurement:
         return _Noise(frame, self._settings)

@@ -1,5 +1,6 @@
 """The thermal node: one result for each cell and thermography measurement, from a camera or a thermometer."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -15,6 +16,7 @@ from caprig_dsp.methods.thermal import ThermalAnalysis, ThermalOptions
 from caprig_dsp.methods.uncertainty import Accuracy
 from caprig_dsp.nodes.node import Node
 from caprig_dsp.nodes.records import origin_of
+from caprig_dsp.nodes.thermal_averaging import ImageAverager
 from caprig_dsp.nodes.thermal_settings import ThermalSettings
 
 
@@ -73,7 +75,7 @@ class _Measurement:
             return None
         if frame.time >= self._next_preview and step.stage != "baseline":
             self._next_preview = frame.time + max(
-                self._settings.preview_interval, (frame.time - self._start) / 10
+                self._settings.preview_interval, (frame.time - self._start) / 5
             )
             with suppress(CaprigError):
                 return self._stamp(replace(analysis.preview(), preview=True))
@@ -108,6 +110,9 @@ class ThermalNode(Node):
     def __init__(self, settings: ThermalSettings) -> None:
         self._settings = settings
         self._open: dict[str, dict[tuple[str, int], _Measurement]] = {}
+        self._averagers: dict[str, ImageAverager] = defaultdict(
+            lambda: ImageAverager(1 / settings.max_frame_rate)
+        )
 
     def warm_up(self) -> None:
         pixels.warm_up()
@@ -121,8 +126,11 @@ class ThermalNode(Node):
 
     def feed(self, message: Message) -> Iterator[Result]:
         if isinstance(message, Frame):
-            yield from self._feed_frame(message)
+            for frame in self._averagers[message.stream].feed(message):
+                yield from self._feed_frame(frame)
         elif isinstance(message, Gap):
+            for frame in self._averagers[message.stream].flush():
+                yield from self._feed_frame(frame)
             for measurement in self._open.get(message.stream, {}).values():
                 measurement.flaw = (
                     f"A gap ({message.reason}) took frames from the measurement; the rest are used."

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from caprig_bus.settings import Celsius, Ratio, Seconds, Settings
+from caprig_bus.settings import Celsius, Hertz, Ratio, Seconds, Settings
 
 
 class ThermalSettings(Settings):
@@ -17,5 +17,7 @@ class ThermalSettings(Settings):
     u_gain: Annotated[Ratio, Field(ge=0, lt=1)] | None = None
     #: The longest side of a stored map. A larger region is binned.
     map_size: Annotated[int, Field(ge=1, le=1024)] = 48
+    #: A faster camera's images are averaged down to this rate.
+    max_frame_rate: Annotated[Hertz, Field(gt=0)] = 10.0
     #: The least time between previews, on the sample clock.
     preview_interval: Annotated[Seconds, Field(gt=0)] = 20.0

@@ -3,9 +3,10 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 from caprig.formats.thermal.thermogram import Thermogram
 from caprig_bus.errors import CaprigError
 
-_MISSING = frozenset(["", "-", "--", "na", "n/a", "#n/a", "null", "none"])
+#: What stands for a missing value, a spreadsheet's errors included.
+_MISSING = re.compile(r"-*|n/?a|null|none|#n/a|#[\w/]+[!?]", re.IGNORECASE)
+#: A note such as "Emissivity,0.95" or "382,288" has few cells, even where a spreadsheet has padded it.
+_NOTE_CELLS = 4
 _FRAME = re.compile(r"\W*frame\W*\d+", re.IGNORECASE)
 _FAHRENHEIT = re.compile(r"[°º] ?F\b|\bdeg ?F\b|℉|(?i:fahrenheit)|(?i:units?)\W+F\b")
 _KELVIN = re.compile(r"[\[(]K[\])]|(?i:kelvin)|(?i:units?)\W+K\b")
@@ -40,11 +44,17 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _number(cell: str) -> float | None:
-    cell = cell.strip().lstrip("'").replace(",", ".").replace("\N{MINUS SIGN}", "-")
+    cell = (
+        unicodedata.normalize("NFKC", cell)
+        .strip()
+        .lstrip("'")
+        .replace(",", ".")
+        .replace("\N{MINUS SIGN}", "-")
+    )
     try:
-        return float(re.sub(r"(?<=\d)\s*([°º] ?C|℃|C)$", "", cell))
+        return float(re.sub(r"(?<=\d)\s*[°o]? ?C$", "", cell))
     except ValueError:
-        return math.nan if cell.lower() in _MISSING else None
+        return math.nan if _MISSING.fullmatch(cell) else None
 
 
 def _numbers(cells: list[str]) -> list[float | None]:
@@ -65,8 +75,9 @@ def _scan(lines: list[str], delimiter: str) -> list[_Row]:
         cells = _split(line, delimiter)
         values = _numbers(cells)
         words = [cell for cell, value in zip(cells[1:], values[1:], strict=True) if value is None]
-        remark = line.lstrip().startswith(("#", "//", "%")) and not line.lstrip().startswith("#N/A")
-        if remark or 2 * len(words) >= len(cells) - 1 or not line.strip(delimiter + ' \t"'):
+        remark = values[:1] == [None] and line.lstrip().startswith(("#", "//", "%"))
+        prose = 2 * len(words) >= len(cells) - 1 and _count(values) <= _NOTE_CELLS
+        if remark or (prose and _count(values) < len(cells)) or not line.strip(delimiter + ' \t"'):
             block += 1
             continue
         width = max((index for index in range(len(cells)) if cells[index].strip()), default=0) + 1
@@ -82,11 +93,13 @@ def _matrix_rows(rows: list[_Row]) -> tuple[list[_Row], int]:
     for row in rows:
         widths[row.width] += row.width
     width = max(widths, key=widths.__getitem__, default=0)
-    # A note such as "Emissivity,0.95" or "382,288" has few cells, even where a spreadsheet has padded it.
-    rows = [row for row in rows if row.width > min(4, width - 1)]
+    full = [row.width > min(_NOTE_CELLS, width - 1) for row in rows]
+    # Numbers that follow straight on from a full row are no note, but a row cut short.
+    cut = [False] + [a.block == b.block and not np.isnan(b.values[0]) for a, b in pairwise(rows)]
+    rows = [row for index, row in enumerate(rows) if full[index] or (cut[index] and full[index - 1])]
     if width < 3 or len(rows) < 2:
         raise CaprigError(
-            "it is no .npy, TIFF or FLIR file, nor text with a matrix of temperatures; export the frames as one of those"
+            "it is no .npy, TIFF or FLIR file, nor a matrix of temperatures as text; export it as one of those"
         )
     for row in rows:
         if row.stray is not None:

@@ -199,7 +199,7 @@ def analyze_noise(
     for run in np.split(samples, sampling.breaks):
         for start in range(0, len(run), _LONGEST_BLOCK):
             block = run[start : start + _LONGEST_BLOCK].astype(np.float64) / options.gain
-            missing += np.count_nonzero(np.diff(np.isfinite(block), prepend=True) & ~np.isfinite(block))
+            missing += int(np.count_nonzero(np.diff(np.isfinite(block), prepend=True) & ~np.isfinite(block)))
             analysis.feed(block)
         if sampling.breaks:
             analysis.feed(np.full(1, np.nan))

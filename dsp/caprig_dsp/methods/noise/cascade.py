@@ -43,8 +43,9 @@ class StageSpectrum:
 
 @cache
 def _low_pass() -> Floats:
+    """Return the matrix that turns two rows of _TAPS samples into the filtered quarter of the first."""
     taps = np.sinc((np.arange(_TAPS) - (_TAPS - 1) / 2) / 4) * np.kaiser(_TAPS, 10.06)
-    return np.ascontiguousarray((taps / taps.sum()).reshape(-1, 4).T)
+    return np.column_stack([np.pad(taps / taps.sum(), (at, _TAPS - at)) for at in range(0, _TAPS, 4)])
 
 
 _response = cache(detrend_response)
@@ -58,13 +59,9 @@ class _Decimator:
 
     def feed(self, samples: Floats) -> Floats:
         held = np.concatenate([self._held, samples])
-        rows = len(held) // 4
-        count = max(0, rows - _TAPS // 4 + 1)
-        self._held = held[4 * count :].copy()
-        slow = np.zeros(count)
-        for phase, taps in enumerate(_low_pass() if count else ()):
-            slow += np.correlate(held[phase : 4 * rows : 4], taps)
-        return slow
+        rows = held[: len(held) // _TAPS * _TAPS].reshape(-1, _TAPS)
+        self._held = held[rows[:-1].size :].copy()
+        return (rows[:-1] @ _low_pass()[:_TAPS] + rows[1:] @ _low_pass()[_TAPS:]).ravel()
 
 
 class _Stage:
@@ -76,6 +73,11 @@ class _Stage:
         self._bins = int(_FLAT * length) if decimated else (length + 1) // 2
         self._periodograms: Periodograms | None = None
         self._slices = Slices(32)
+
+    @property
+    def replaces_shorter(self) -> bool:
+        """Whether it has the whole range of the stage before, and averages enough to do without that one."""
+        return self._decimator is None and self._slices.total >= 32
 
     def feed(self, samples: Floats) -> Floats:
         """Take samples, of which NaN marks a break. Return them at this stage's rate."""
@@ -104,7 +106,9 @@ class _Stage:
         spacing, bins = self._rate / self._length, clean + FIRST_BIN
         left_out = 1 - segments[len(segments) // 2] / self._slices.total
         mean /= _response(self._length, DETREND_ORDER)[bins]
-        return StageSpectrum(spacing, bins * spacing, mean, segments[clean].astype(float), left_out)
+        return StageSpectrum(
+            spacing, bins.astype(np.float64) * spacing, mean, segments[clean].astype(float), left_out
+        )
 
 
 def _free_of_trend(psd: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
@@ -140,7 +144,8 @@ def _undisturbed(psd: Floats, counts: NDArray[np.int64], clean: NDArray[np.bool_
     # A median is as good as a mean of about 0.64 as many values.
     chance = special.fdtri(freedom, np.median(freedom, axis=0) * max(1, 0.64 * nearest.shape[1]), 1 - 1e-4)
     calm = power <= np.maximum(chance, 1.3) * np.median(power[nearest], axis=1)
-    return clean & np.repeat(calm, widths, axis=1)
+    kept: NDArray[np.bool_] = clean & np.repeat(calm, widths, axis=1)
+    return kept
 
 
 class Cascade:
@@ -158,6 +163,8 @@ class Cascade:
     def feed(self, samples: Floats) -> None:
         for stage in self._stages:
             samples = stage.feed(samples)
+        if len(self._stages) > 1 and self._stages[1].replaces_shorter:
+            del self._stages[0]
 
     def spectra(self) -> list[StageSpectrum]:
         """Return the stages that have something, from the shortest segments to the longest."""

@@ -54,12 +54,13 @@ def fit_model(points: Points) -> NoiseModel:
             total: Floats = shape + x[0] * level + np.exp(x[1] - x[2] * logs)
             return total
 
+        def residuals(x: Floats) -> Floats:
+            return _deviance(psd, expected(x), weight)
+
         level = float(np.median(psd[-max(3, len(psd) // 4) :]))
         start = [0.8, np.clip(math.log(max(psd[:3].mean() - level, level)), -59, 59), 1.0]
         bounds = [0, -60, _SLOPES[0]], [np.inf, 60, _SLOPES[1]]
-        fit = optimize.least_squares(
-            lambda x: _deviance(psd, expected(x), weight), start, bounds=bounds, ftol=1e-6
-        )
+        fit = optimize.least_squares(residuals, start, bounds=bounds, ftol=1e-6)
         if flat - 2 * fit.cost > _RESOLVED:
             flicker = np.exp(fit.x[1] - fit.x[2] * logs)
             gradient = np.array([np.full_like(logs, level), flicker, -logs * flicker]) / expected(fit.x)

@@ -80,15 +80,15 @@ class ThermalAnalysis:
             self._work()
 
     def preview(self) -> Result:
-        """Return the result so far. The last few frames are not in it, since they cannot yet be judged."""
+        """Return the result so far, less the hot spot's track and the last few frames, which cannot yet be judged."""
         self._work()
-        return self._result(self._flagged)
+        return self._result(self._flagged, track=False)
 
     def finish(self) -> Result:
         self._work(last=True)
-        return self._result(self._offered - sum(stage.frames for stage in self._stages))
+        return self._result(self._offered - sum(stage.frames for stage in self._stages), track=True)
 
-    def _result(self, left_out: int) -> Result:
+    def _result(self, left_out: int, *, track: bool) -> Result:
         for name, stage in zip(STAGES[:2], self._stages, strict=False):
             if not stage.frames:
                 raise CaprigError(
@@ -97,7 +97,7 @@ class ThermalAnalysis:
                 )
         variance = self._heating.variance if self._heating.count > 1 else np.full(self._view.shape, np.nan)
         summary = Summary(self._stages, self._view, self._options, self._accuracy)
-        return summary.result(variance, left_out, self._elapsed / (self._offered - 1))
+        return summary.result(variance, left_out, self._elapsed / (self._offered - 1), track=track)
 
     def _work(self, *, last: bool = False) -> None:
         held = len(self._facts)

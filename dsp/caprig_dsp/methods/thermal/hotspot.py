@@ -60,11 +60,12 @@ def locate(rise: Floats, noise: float, origin: tuple[int, int]) -> Hotspot | Non
     top = np.unravel_index(image.argmax(), image.shape)
     at_edge = (places.min(axis=0) == 0) | (places.max(axis=0) == np.subtract(image.shape, 1))
     weights, levers = image[spot] - image.max() + depth, (places - centre) ** 2
-    # A pixel on the rim may lie anywhere from wholly inside the spot to wholly outside.
-    rim = weights * ~ndimage.binary_erosion(spot)[spot]
+    # Where the weights end in a cliff, a pixel on the rim may lie anywhere from wholly inside to wholly outside.
+    rim = ~ndimage.binary_erosion(spot)[spot]
+    cliff = np.quantile(weights[rim], 0.25)
     terms = {
         "noise": noise * np.sqrt(levers.sum(axis=0)) / weights.sum(),
-        "pixel_grid": np.sqrt(rim**2 @ np.maximum(levers, 1) / 12) / weights.sum(),
+        "pixel_grid": cliff * np.sqrt(np.maximum(levers[rim], 1).sum(axis=0) / 12) / weights.sum(),
         "lopsided_spot": _centroid(image, _cap(image, wider)[1], wider) - centre,
         "rival_spot": _centroid(image, above, depth) - centre,
         "region_edge": (centre - top) * at_edge,

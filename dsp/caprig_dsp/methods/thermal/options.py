@@ -75,7 +75,7 @@ class View:
                 )
         self.cell = np.s_[top:bottom, left:right]
         self.shape = (bottom - top, right - left)
-        self.reference = np.s_[0:0, 0:0]
+        self.reference = np.s_[0:0:1, 0:0:1]
         on_cell = np.ones(shape, bool)
         if options.reference:
             top, bottom, left, right = options.reference

@@ -19,10 +19,16 @@ def correct_emissivity(
         return reading
     b, gain = np.float32(options.planck_b), np.float32(options.camera_emissivity / emissivity)
     with np.errstate(all="ignore"):
-        signal = gain / (np.exp(b / (reading + _ZERO)) - 1)
+        # In place, since this is the costliest step of a fast camera's node.
+        signal = reading + _ZERO
+        np.exp(np.divide(b, signal, out=signal), out=signal)
+        np.divide(gain, np.subtract(signal, 1, out=signal), out=signal)
         signal += (1 - gain) / (np.exp(b / (surroundings + _ZERO)) - 1)
-        surface: Pixels = b / np.log(1 / signal + 1) - _ZERO
-    surface[~(signal > 0)] = np.nan
+        if not signal.min() > 0:
+            signal[signal <= 0] = np.nan
+        surface: Pixels = np.add(np.divide(1, signal, out=signal), 1, out=signal)
+        np.divide(b, np.log(surface, out=surface), out=surface)
+        surface -= _ZERO
     return surface
 
 

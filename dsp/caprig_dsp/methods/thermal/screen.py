@@ -101,7 +101,7 @@ def _jumps(levels: Floats) -> Mask:
 
     A step or a ramp stays within that span, so the start of heating is no jump.
     """
-    if not (np.abs(np.diff(levels[:, :2], axis=0)) > _TOLERANCE / _SIDE).any():
+    if (np.fmax.reduce(levels[:, :2]) - np.fmin.reduce(levels[:, :2])).max() <= _TOLERANCE:
         return np.zeros(len(levels) - 2 * _SIDE, bool)
     windows = sliding_window_view(levels, 2 * _SIDE + 1, axis=0)
     stage, before, own, after = (

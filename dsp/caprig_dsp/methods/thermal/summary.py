@@ -57,7 +57,7 @@ class Summary:
         self._good = good
         self._warnings: list[str] = []
 
-    def result(self, variance: Floats, left_out: int, interval: float) -> Result:
+    def result(self, variance: Floats, left_out: int, interval: float, *, track: bool) -> Result:
         """`variance` is each pixel's over the heating stage, and `interval` the time between frames."""
         heating, good, options = self._heating, self._good, self._options
         mean = mean_rise(self._baseline, heating, good, self._noise)
@@ -69,7 +69,7 @@ class Summary:
         if options.sensor == "camera":
             conditions["region"] = region_text(self._view.region)
             data |= self._maps(variance) | self._bad_pixels(highest)
-            quantities, data["hotspot_track"] = self._hotspot()
+            quantities, data["hotspot_track"] = self._hotspot(_TRACK_POINTS * track)
         rises = {"mean_rise": self._quantity(mean), "max_rise": self._quantity(highest)}
         quantities = rises | quantities | {"baseline_temperature": self._baseline_temperature()}
         if (current := rms_current(heating)) is not None:
@@ -102,7 +102,7 @@ class Summary:
             terms["assumed_camera_offset"] = U_CAMERA
         return quantity(value, "degC", terms | self._accuracy.terms(self._options.sensor, 1, value))
 
-    def _hotspot(self) -> tuple[dict[str, Quantity], dict[str, list[float]]]:
+    def _hotspot(self, points: int) -> tuple[dict[str, Quantity], dict[str, list[float]]]:
         heating, origin = self._heating, (self._view.region[0], self._view.region[2])
 
         def within(part: slice) -> Hotspot | None:
@@ -114,11 +114,7 @@ class Summary:
             self._warnings.append("No hot spot: no part of the region rises clearly above the rest.")
             return {}, track
         quantities = {"hotspot_row": spot.row, "hotspot_column": spot.column}
-        edges = (
-            np.linspace(0, len(heating.counts), min(_TRACK_POINTS, len(heating.counts)) + 1)
-            .round()
-            .astype(int)
-        )
+        edges = np.linspace(0, len(heating.counts), min(points, len(heating.counts)) + 1).round().astype(int)
         spots = []
         for part in (slice(*ends) for ends in pairwise(edges)):
             if found := within(part):
