@@ -1,6 +1,7 @@
 """A client's end of the request endpoint."""
 
 import itertools
+import struct
 import sys
 import time
 from collections.abc import Mapping
@@ -20,6 +21,8 @@ _REFUSED = (
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 _CONNECTED, _LOST = zmq.EVENT_HANDSHAKE_SUCCEEDED, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+#: The status that the daemon gives a key which is not on its list.
+_KEY_REFUSED = 400
 _monitors = itertools.count()
 
 
@@ -125,19 +128,22 @@ class Requester:
 
     def _trouble(self) -> CaprigError | None:
         """Read what has happened to the connection."""
-        monitor = self.sockets[1]
+        monitor, name = self.sockets[1], self.address.name
         while monitor.poll(0):
-            event = int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
+            event, value = struct.unpack("=HI", monitor.recv_multipart()[0])
             if event == _CONNECTED:
                 self._connected = True
             elif self._connected or event == zmq.EVENT_CONNECT_RETRIED or self.address.data_dir:
                 return self.address.absent()
+            elif (event, value) == (zmq.EVENT_HANDSHAKE_FAILED_AUTH, _KEY_REFUSED):
+                return CaprigError(f"{name} refuses this key; see 'caprig keys list' on its host")
+            # A cut link looks the same as the next two, so they are errors after which a follower tries again.
             elif self.address.key:
-                return CaprigError(
-                    f"{self.address.name} refuses this key; see 'caprig keys list' on its host"
+                return NoDaemon(
+                    f"{name} hung up before accepting this key; check the link, and that the key is this rig's"
                 )
             else:
-                return CaprigError(
-                    f"{self.address.name} needs a key; set {KEY_VARIABLE} to one from 'caprig keys add'"
+                return NoDaemon(
+                    f"{name} hung up, so it probably needs a key; set {KEY_VARIABLE} to one from 'caprig keys add'"
                 )
         return None

@@ -191,7 +191,7 @@ class Subscription:
             self._retry_at, self._asked = time.monotonic() + _RETRY, None
             if not isinstance(error, Busy):
                 self._disconnect()
-                # A daemon that dies in mid-handshake looks like one that refuses the key, but only once.
+                # An absent daemon is waited for. Any other error is the user's to see, unless it passes.
                 self._refusals = 0 if isinstance(error, NoDaemon) else self._refusals + 1
                 if self._refusals > 2:
                     raise

@@ -1,12 +1,12 @@
 """Lays out one screenful of a rig's state. It touches no socket and no terminal."""
 
-import time
 from collections import Counter
 from dataclasses import dataclass, field
 
 from rich.cells import cell_len
 from rich.text import Text
 
+from caprig.message_lines import clock
 from caprig.printing import PLUS_MINUS, format_quantity, format_value, plain
 from caprig_bus.messages import Event, Result
 from caprig_bus.status import CellStatus, Status
@@ -44,10 +44,6 @@ class Board:
     def verdict(self, cell: CellStatus) -> str:
         judged = [result for kind in ("health", "screening") if (result := self.result(cell, kind))]
         return max((result.verdict for result in judged), key=_gravity, default="")
-
-
-def clock(seconds: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(seconds if 0 <= seconds < 1e11 else 0))
 
 
 def _gravity(word: str) -> int:

@@ -4,15 +4,12 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
 
-from rich.text import Text
-
-from caprig.board import Board, clock, render
 from caprig.client import Client
-from caprig.printing import PLUS_MINUS, plain, summary
+from caprig.message_lines import line, print_lines
+from caprig.printing import PLUS_MINUS, plain
 from caprig_bus.address import NoDaemon
-from caprig_bus.messages import Event, Frame, Message, Result
+from caprig_bus.messages import Result
 from caprig_bus.subscriber import Subscription
 
 DEFAULT_PREFIXES = ("result.", "event.")
@@ -44,40 +41,12 @@ def has_terminal() -> bool:
     return sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
 
 
-def line(message: Message) -> str:
-    """Put a message on one line, after its time in UTC."""
-    seconds = (
-        (message.origin.time if message.origin else 0.0) if isinstance(message, Result) else message.time
-    )
-    if isinstance(message, Result):
-        text = "; warning: ".join([summary(message), *message.warnings])
-    elif isinstance(message, Event):
-        text = message.text if message.severity == "info" else f"{message.severity.upper()}: {message.text}"
-    elif isinstance(message, Frame):
-        size = " x ".join(map(str, message.data.shape))
-        text = " ".join([f"#{message.seq}", size, *{step.kind for step in message.steps}, message.end])
-    else:
-        text = f"GAP #{message.seq} to #{message.last_seq}: {message.reason}"
-    return plain(f"{clock(seconds) if seconds else '-':19}  {message.topic.rstrip('.')}  {text}".rstrip())
-
-
-def print_lines(messages: Subscription, form: Callable[[Message], str], stop: threading.Event) -> None:
-    """Print each message, and say on standard error when the daemon goes and comes."""
-    connected = True
-    encoding = sys.stdout.encoding or "utf-8"
-    while not stop.is_set():
-        if (message := messages.get(0.25)) is not None:
-            print(form(message).encode(encoding, "backslashreplace").decode(encoding), flush=True)
-        if messages.connected != connected and not stop.is_set():
-            connected = messages.connected
-            print(
-                "caprig: the daemon", "is back" if connected else "is silent; waiting for it", file=sys.stderr
-            )
-
-
 def _show_screen(client: Client, messages: Subscription, stop: threading.Event, header: str) -> None:
     from rich.console import Console
     from rich.live import Live
+    from rich.text import Text
+
+    from caprig.board import Board, render
 
     console, board, heard = Console(highlight=False), Board(), time.monotonic()
     encoding = console.encoding

@@ -10,6 +10,7 @@ import pytest
 import caprig
 from caprig import live_view
 from caprig.board import Board, render
+from caprig.message_lines import line
 from caprig_bus.messages import Event, Gap, Quantity
 from caprig_bus.status import CellStatus, Status, StorageStatus
 from support.hub import EPOCH, frame, result, running_hub, submit
@@ -55,9 +56,7 @@ def test_names_stay_text_and_a_swapped_cell_shows_no_old_figure():
 
 def test_each_message_has_a_line():
     messages = [result(0, warnings=("short",)), Event("trip", "a\nb", EPOCH, "A", "alarm"), frame(0, seq=4)]
-    assert [
-        live_view.line(message) for message in (*messages, Gap("raw.dc.A", "overrun", EPOCH, 1, 5, 6))
-    ] == [
+    assert [line(message) for message in (*messages, Gap("raw.dc.A", "overrun", EPOCH, 1, 5, 6))] == [
         "2023-11-14 22:13:20  result.gcd.A  capacitance 10.000 ± 0.010 F; warning: short",
         "2023-11-14 22:13:20  event.trip.A  ALARM: a\\nb",
         "2023-11-14 22:13:20  raw.dc.A  #4 2 x 4 rest",

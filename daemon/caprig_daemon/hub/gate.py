@@ -57,7 +57,8 @@ class Gate:
         for name in (ENDPOINTS_FILE, REQUEST_SOCKET, PUBLISH_SOCKET):
             with suppress(OSError):
                 (self._data_dir / name).unlink()
-        for socket in list(self._sockets):
+        # The authenticator goes last: without one, ZeroMQ admits any key.
+        for socket in self._sockets[::-1]:
             # A moment for the last events to reach those who listen.
             self._close(socket, linger=100)
         self.context.term()

@@ -74,8 +74,8 @@ def test_no_key_and_unknown_keys_are_shut_out(rig):
         foreign = allow(rig / "another rig", "foreign", "read", "control")
         for key, text in (
             (None, "needs a key"),
-            (withdrawn, "refuses this key"),
-            (foreign, "refuses this key"),
+            (withdrawn, "this key"),
+            (foreign, "key is this rig's"),
         ):
             with (
                 caprig.connect(network_address(rig), key, 60) as client,
@@ -83,6 +83,13 @@ def test_no_key_and_unknown_keys_are_shut_out(rig):
             ):
                 client.command("stop", "A")
     assert not commands
+
+
+def test_a_link_that_drops_in_the_handshake_is_no_refusal(rig):
+    with socket.create_server(("127.0.0.1", 0)) as relay, ThreadPoolExecutor() as pool:
+        pool.submit(lambda: relay.accept()[0].close())
+        with pytest.raises(caprig.NoDaemon):
+            request(f"tcp://127.0.0.1:{relay.getsockname()[1]}", "hello", allow(rig, "valid", "read"))
 
 
 def test_only_readers_may_subscribe(rig):
@@ -116,7 +123,8 @@ def test_withdrawing_a_key_cuts_off_its_holder_alone(rig, monkeypatch):
             assert take(kept, 1)[0].seq == 2
             with pytest.raises(CaprigError, match="no longer allowed"):
                 goes.status()
-            assert cut.get(0.1) is None
+            with pytest.raises(CaprigError, match="refuses this key"):
+                cut.get(60)
 
 
 def test_keyless_is_for_reading_on_loopback(rig):

@@ -16,7 +16,7 @@ def verify(
 ) -> None:
     """Check the journal and the store, and list gaps. Exit with 1 on damage; a recorded gap is not damage."""
     from caprig import integrity
-    from caprig.board import clock
+    from caprig.message_lines import clock
     from caprig.printing import format_value, plain, print_table
     from caprig_bus import shapes
     from caprig_bus.address import Address

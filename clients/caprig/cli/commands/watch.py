@@ -26,6 +26,7 @@ def watch(
     """Follow a running rig: a live screen, or with PREFIX, --json or a pipe a line for every message."""
     from caprig import live_view
     from caprig.client import connect
+    from caprig.message_lines import line, print_lines
     from caprig.printing import PLUS_MINUS
     from caprig_bus.errors import CaprigError
     from caprig_bus.json_form import json_line
@@ -45,4 +46,4 @@ def watch(
         )
         if not as_json:
             typer.echo(f"Times are UTC. {PLUS_MINUS}", err=True)
-        live_view.print_lines(messages, json_line if as_json else live_view.line, forever)
+        print_lines(messages, json_line if as_json else line, forever)

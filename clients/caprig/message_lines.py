@@ -1,0 +1,46 @@
+"""Messages as lines of text."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable
+
+from caprig.printing import plain, summary
+from caprig_bus.messages import Event, Frame, Message, Result
+from caprig_bus.subscriber import Subscription
+
+
+def clock(seconds: float) -> str:
+    """Write UTC seconds as a date and a time."""
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(seconds if 0 <= seconds < 1e11 else 0))
+
+
+def line(message: Message) -> str:
+    """Put a message on one line, after its time in UTC."""
+    seconds = (
+        (message.origin.time if message.origin else 0.0) if isinstance(message, Result) else message.time
+    )
+    if isinstance(message, Result):
+        text = "; warning: ".join([summary(message), *message.warnings])
+    elif isinstance(message, Event):
+        text = message.text if message.severity == "info" else f"{message.severity.upper()}: {message.text}"
+    elif isinstance(message, Frame):
+        size = " x ".join(map(str, message.data.shape))
+        text = " ".join([f"#{message.seq}", size, *{step.kind for step in message.steps}, message.end])
+    else:
+        text = f"GAP #{message.seq} to #{message.last_seq}: {message.reason}"
+    return plain(f"{clock(seconds) if seconds else '-':19}  {message.topic.rstrip('.')}  {text}".rstrip())
+
+
+def print_lines(messages: Subscription, form: Callable[[Message], str], stop: threading.Event) -> None:
+    """Print each message, and say on standard error when the daemon goes and comes."""
+    connected = True
+    encoding = sys.stdout.encoding or "utf-8"
+    while not stop.is_set():
+        if (message := messages.get(0.25)) is not None:
+            print(form(message).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        if messages.connected != connected and not stop.is_set():
+            connected = messages.connected
+            print(
+                "caprig: the daemon", "is back" if connected else "is silent; waiting for it", file=sys.stderr
+            )
