@@ -159,6 +159,8 @@ def test_plots_work_offline(cli, tmp_path, monkeypatch):
     assert cli("analyze", "eis", written(tmp_path, spectrum_text(), "<b>.csv"), "--plot").code == 0
     page = Path("caprig-eis.html").read_text()
     assert all(word in page for word in ("Nyquist", "Bode", "&lt;b&gt;", "plotly.js"))
+    assert cli("analyze", "eis", "<b>.csv", "--plot", "named.html").code == 0
+    assert Path("named.html").exists()
     assert not re.search(r"<script[^>]* src=", page)
 
 

@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -54,12 +55,23 @@ class Rows:
     def notation(self) -> Notation:
         if self.decimal:
             return Notation(self.decimal, grouped=True)
-        cells: list[str] = []
+        return Notation.shown_by(cell for cells in self._sample for cell in cells)
+
+    @cached_property
+    def _usual_cells(self) -> int:
+        """Count the cells that most rows fill. In a row with fewer, the later ones may have moved up."""
+        return statistics.mode(
+            len("\n".join(cells).rstrip("\n").split("\n")) for cells in self._sample or [[]]
+        )
+
+    @cached_property
+    def _sample(self) -> list[list[str]]:
+        rows = []
         for start in range(self.start, self.end, max(_SAMPLE, (self.end - self.start) // 4)):
             lines = self.text[start : min(start + _SAMPLE, self.end)].decode(errors="ignore").split("\n")
             whole = lines[start > self.start : None if start + _SAMPLE >= self.end else -1]
-            cells += [cell for line in whole for cell in split(line, self.delimiter)]
-        return Notation.shown_by(cells)
+            rows += [split(line, self.delimiter) for line in whole if not is_blank(line)]
+        return rows
 
     def read(self, positions: Sequence[int]) -> Values:
         end, warnings = self._whole_rows(positions)
@@ -151,6 +163,8 @@ class Rows:
                     f"{len(cells)} cells for {self.width} columns (decimal commas, or a missing name?)",
                     True,
                 )
+            if len(cells) < self._usual_cells:
+                return row, f"only {len(cells)} cells", False
         problem, damaged = "", False
         for at, position in enumerate(positions):
             cell = cells[position] if position < len(cells) else ""

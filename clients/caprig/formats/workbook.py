@@ -16,6 +16,7 @@ MAX_UNPACKED = 2 * 2**30
 #: Sheets of measurements pack about tenfold.
 _MAX_PACKING = 200
 _MAX_ROWS = 2**20
+MAX_CELLS = 50_000_000
 
 
 def tables(file: BytesIO, layout: Layout) -> list[Table]:
@@ -26,11 +27,12 @@ def tables(file: BytesIO, layout: Layout) -> list[Table]:
         # The size that a sheet declares is often wrong.
         sheet.reset_dimensions()
         lines: list[list[str]] = []
+        width = 1
         for row in sheet.iter_rows(values_only=True):
-            if len(lines) == _MAX_ROWS:
-                raise CaprigError(f"a sheet has over {_MAX_ROWS} rows, which no spreadsheet writes; use CSV")
+            width = max(width, min(len(row), MAX_COLUMNS))
+            if len(lines) >= min(_MAX_ROWS, MAX_CELLS // width):
+                raise CaprigError(f"a sheet spans over {_MAX_ROWS} rows or {MAX_CELLS} cells; save it as CSV")
             lines.append([_text(cell, layout) for cell in row[:MAX_COLUMNS]])
-        width = max(map(len, lines), default=0)
         text = "".join("\t".join(line) + "\t" * (width - len(line)) * bool(line) + "\n" for line in lines)
         found += [replace(table, title=sheet.title) for table in find_tables(text.encode(), layout.decimal)]
     return found

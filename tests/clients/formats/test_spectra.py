@@ -29,7 +29,7 @@ def test_decimal_commas(read):
 
 def test_an_aborted_run_with_a_table_after_the_spectrum(read):
     after = (
-        "EXPERIMENTABORTED\tTOGGLE\tT\nFRACURVE\tTABLE\t3\nPt\tA\tB\n0\t1.5\t2.5\n1\t1.6\t2.6\n2\t1.7\t2.7\n"
+        "EXPERIMENTABORTED\tTOGGLE\tT\nFRACURVE\tTABLE\t3\nPt\tT\tV\n0\t1.5\t2.5\n1\t1.6\t2.6\n2\t1.7\t2.7\n"
     )
     assert not read(spectrum_text(delimiter="\t") + after)
 

@@ -165,6 +165,25 @@ def test_one_column_and_a_sample_rate(content):
     assert (trace.time.tolist(), trace.voltage.tolist()) == ([0, 0.25, 0.5], [1.5, 1.25, 1])
 
 
+@pytest.mark.parametrize("remark", ["Segment 2:", "pump was off", "pump, was, off:"])
+def test_rows_after_a_remark_are_kept(remark):
+    assert_clean(trace_of("".join([*LINES[:9], f"{remark}\n", *LINES[9:]])))
+
+
+def test_rows_under_other_names_are_never_dropped_in_silence():
+    trace = trace_of("".join([*LINES[:9], "pump,was,off\n", *LINES[9:]]))
+    assert_clean(trace, slice(8))
+    assert "under 'pump was off'" in trace.warnings[0]
+
+
+def test_a_row_that_lost_a_cell_is_not_read_shifted():
+    lines = [f"{line.strip()},25\n" for line in LINES]
+    lines[0], lines[8] = f"{HEAD},T (°C)\n", "1.75,-1200.5,25\n"
+    trace = trace_of("".join(lines))
+    assert_clean(trace, np.arange(30) != 7)
+    assert "line 9: only 3 cells" in trace.warnings[0]
+
+
 def test_timestamps():
     trace = trace_of("timestamp,U (V)\n2024-02-28T23:59:59.5Z,2.5\n2024-02-29T01:00:01+01:00,2.4\n")
     assert np.diff(trace.time) == [1.5]

@@ -118,6 +118,10 @@ def analyze(
     from caprig.cli.analyzing import Output, analyze_all, read_options
 
     options = read_options(kind.lower(), context.params)
+    if plot and not output:
+        # "--plot F.html" is what many will type.
+        output = next((file for file in files if file.suffix.lower() == ".html"), None)
+        files = [file for file in files if file != output] or files
     page = output or (Path(f"caprig-{kind.lower()}.html") if plot else None)
     if not analyze_all(kind.lower(), files, options, Output(as_json, budget, page), jobs, scheduler):
         raise typer.Exit(2)
