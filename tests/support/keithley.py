@@ -219,6 +219,8 @@ class Keithley2400Emulator(_SourceMeter):
 
 class Keithley2450Emulator(_SourceMeter):
     model, amperes, ending, reply_ending, language = "2450", 1.05, b"\n", b"\n", "SCPI"
+    #: The overvoltage protection, which caps the voltage limit without an error.
+    protection = 210.0
 
     def off_state(self, function=None):
         return self.state.get(f":OUTP:{function or self.function}:SMOD", "NORM")
@@ -239,6 +241,8 @@ class Keithley2450Emulator(_SourceMeter):
             ":SENS:VOLT:RANG": (_NUMBER, self._set_voltage_range),
             ":SOUR:CURR:VLIM": (_NUMBER, self._setter(self.limit, "CURR", 210)),
             ":SOUR:VOLT:ILIM": (_NUMBER, self._setter(self.limit, "VOLT", self.amperes)),
+            r":SOUR:CURR:VLIM\?": ("", lambda _: f"{min(self.limit['CURR'], self.protection):g}"),
+            r":SOUR:VOLT:ILIM\?": ("", lambda _: f"{self.limit['VOLT']:g}"),
             r":READ\?": ('"defbuffer1"(,(SOUR|READ|REL))+', self._read),
         }
 

@@ -18,7 +18,7 @@ from caprig_bus.settings import Seconds, Settings
 from caprig_daemon.devices.interface import DeviceLost
 
 _SLICE = 0.02
-_LONGEST_REPLY = 4096
+_LONGEST_REPLY, _LONGEST_BACKLOG = 4096, 1 << 20
 _LINE_END = re.compile(rb"[\r\n]")
 
 Baud = Annotated[StrictInt, Field(ge=50, le=4_000_000)]
@@ -92,7 +92,10 @@ class Connection(ABC):
     def drain(self) -> bytes:
         """Return whatever has arrived, without waiting."""
         with self._failing("is gone"):
-            data, self._received = self._received + self._receive(0.0), b""
+            data, self._received = self._received, b""
+            # The kernel hands over 4 kB at a time. What was left would be read late, as if it were new.
+            while len(data) < _LONGEST_BACKLOG and (more := self._receive(0.0)):
+                data += more
         return data
 
     def probe(self) -> None:

@@ -66,7 +66,8 @@ def only(*models):
 
 
 def checked(*lines):
-    return [text for line in lines for text in (line, ":SYST:ERR?")]
+    """Follow each command with a look at the error queue."""
+    return [text for line in lines for text in ((line,) if line.endswith("?") else (line, ":SYST:ERR?"))]
 
 
 def samples(device, count):
@@ -145,12 +146,12 @@ def test_2460_exchange(bench):
             ":SOUR:VOLT:READ:BACK ON;:SOUR:VOLT:DEL 0;:SENS:COUN 1;:SENS:CURR:UNIT AMP",
             ":SENS:CURR:RSEN 0;:SENS:CURR:NPLC 1",
             ":SENS:CURR:AVER OFF;:SENS:CURR:REL:STAT OFF;:CALC:CURR:MATH:STAT OFF",
-            ':SENS:FUNC "VOLT";:SOUR:FUNC CURR;:SOUR:CURR 0;:SOUR:CURR:RANG:AUTO ON;'
-            ":SENS:VOLT:RANG 10;:SOUR:CURR:VLIM 10",
+            ':SENS:FUNC "VOLT";:SOUR:FUNC CURR;:SOUR:CURR 0;:SOUR:CURR:RANG:AUTO ON',
             ":SOUR:CURR:READ:BACK ON;:SOUR:CURR:DEL 0;:SENS:COUN 1;:SENS:VOLT:UNIT VOLT",
             ":SENS:VOLT:RSEN 0;:SENS:VOLT:NPLC 1",
             ":SENS:VOLT:AVER OFF;:SENS:VOLT:REL:STAT OFF;:CALC:VOLT:MATH:STAT OFF",
             ":SENS:VOLT:RANG 10;:SOUR:CURR:VLIM 10",
+            ":SOUR:CURR:VLIM?",
             ":SOUR:CURR 0",
             ':SENS:FUNC "VOLT";:SOUR:FUNC CURR;:OUTP ON',
         ),
@@ -160,8 +161,10 @@ def test_2460_exchange(bench):
     device.set_voltage("", 1.5, 6)
     assert bench.lines() == checked(
         ":SENS:VOLT:RANG 2.8;:SOUR:CURR:VLIM 2.8",
+        ":SOUR:CURR:VLIM?",
         ":SOUR:CURR 7",
         ":SOUR:VOLT:ILIM 6",
+        ":SOUR:VOLT:ILIM?",
         ":SOUR:VOLT 1.5",
         ':SENS:FUNC "CURR";:SOUR:FUNC VOLT;:OUTP ON',
     )
@@ -236,6 +239,15 @@ def test_the_error_queue_is_read_and_a_refused_limit_drives_nothing(bench):
     assert not bench.smu.driving
     device.off("")
     assert bench.smu.isolated
+
+
+@only("2450")
+def test_a_limit_that_was_changed_without_an_error_drives_nothing(bench):
+    device = bench.started()
+    bench.smu.protection = 2.0
+    with pytest.raises(DeviceError, match=r"VLIM to 2, not 2\.8"):
+        device.set_current("", 0.5, 2.8)
+    assert not bench.smu.driving
 
 
 def test_a_late_read_does_not_undo_safe(bench):

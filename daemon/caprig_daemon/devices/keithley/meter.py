@@ -89,7 +89,7 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
         """List the lines that set everything which a reading depends on, with the output off."""
 
     @abstractmethod
-    def _limit_line(self, function: Function, limit: float) -> str:
+    def _set_limit(self, function: Function, limit: float) -> None:
         """Limit the other quantity while `function` is or will be the source."""
 
     @abstractmethod
@@ -195,7 +195,7 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
             raise DeviceError(self._fault)
         if (function, limit) != (self._function, self._limit):
             self._limit = math.nan
-            self._scpi.command(self._limit_line(function, limit))
+            self._set_limit(function, limit)
         self._scpi.command(f":SOUR:{function} {level:.7g}")
         if function != self._function:
             try:

@@ -1,7 +1,7 @@
 """The command sets of the 2400, and of the 2450 and 2460."""
 
 import math
-from typing import Annotated, ClassVar, TypeVar
+from typing import Annotated, TypeVar
 
 from pydantic import Field, StrictInt, field_validator
 
@@ -12,6 +12,7 @@ from caprig_daemon.devices.keithley.scpi import Scpi
 from caprig_daemon.devices.transport import Baud, SerialConnection, SerialSettings, TcpConnection
 
 _SWITCHED_OFF = "its output was switched off by its key, its interlock or a power cut"
+_OTHER = {"CURR": "VOLT", "VOLT": "CURR"}
 _TERMINALS = {"front": "FRON", "rear": "REAR"}
 _OVER_RANGE_BIT, _FOUR_WIRE_BIT = 1 << 0, 1 << 22
 # The highest current of the 2460 on each voltage range.
@@ -47,11 +48,11 @@ class Keithley2400(Meter[Keithley2400Settings]):
             ":SENS:VOLT:PROT 20;:SENS:VOLT:RANG 20",
         ]
 
-    def _limit_line(self, function: Function, limit: float) -> str:
-        if function == "VOLT":
-            return f":SENS:CURR:PROT {limit:.7g}"
-        # The measure range is a second limit, and must follow.
-        return f":SENS:VOLT:PROT {limit:.7g}" + (f";:SENS:VOLT:RANG {limit:.7g}" * (self._function == "CURR"))
+    def _set_limit(self, function: Function, limit: float) -> None:
+        header = ":SENS:CURR:PROT" if function == "VOLT" else ":SENS:VOLT:PROT"
+        # The voltage measure range is a second limit, and must follow.
+        measure_range = f";:SENS:VOLT:RANG {limit:.7g}" * (function == self._function == "CURR")
+        self._scpi.command(f"{header} {limit:.7g}{measure_range}")
 
     def _switch(self, function: Function, limit: float) -> None:
         measure_range = f";:SENS:VOLT:RANG {limit:.7g}" * (function == "CURR")
@@ -92,7 +93,6 @@ class _Touchscreen(Meter[_SettingsT]):
     """These keep their settings for each function, measure one quantity, and read the source back."""
 
     _off_state_headers = (":OUTP:CURR:SMOD", ":OUTP:VOLT:SMOD")
-    _other: ClassVar[dict[Function, Function]] = {"CURR": "VOLT", "VOLT": "CURR"}
 
     def __init__(self, settings: _SettingsT, place: Place) -> None:
         super().__init__(
@@ -110,9 +110,9 @@ class _Touchscreen(Meter[_SettingsT]):
         lines = [f":ABOR;:ROUT:TERM {_TERMINALS[settings.terminals]}"]
         for source, unit, ranges in (
             ("VOLT", "AMP", f":SOUR:VOLT:RANG {self._volts:g};:SENS:CURR:RANG:AUTO ON"),
-            ("CURR", "VOLT", f":SOUR:CURR:RANG:AUTO ON;{self._limit_line('CURR', self._volts)}"),
+            ("CURR", "VOLT", ":SOUR:CURR:RANG:AUTO ON"),
         ):
-            other = self._other[source]
+            other = _OTHER[source]
             lines += [
                 f':SENS:FUNC "{other}";:SOUR:FUNC {source};:SOUR:{source} 0;{ranges}',
                 f":SOUR:{source}:READ:BACK ON;:SOUR:{source}:DEL 0;:SENS:COUN 1;:SENS:{other}:UNIT {unit}",
@@ -121,16 +121,22 @@ class _Touchscreen(Meter[_SettingsT]):
             ]
         return lines
 
-    def _limit_line(self, function: Function, limit: float) -> str:
-        if function == "VOLT":
-            return f":SOUR:VOLT:ILIM {limit:.7g}"
-        return f":SENS:VOLT:RANG {limit:.7g};:SOUR:CURR:VLIM {limit:.7g}"
+    def _set_limit(self, function: Function, limit: float) -> None:
+        header = ":SOUR:VOLT:ILIM" if function == "VOLT" else ":SOUR:CURR:VLIM"
+        measure_range = f":SENS:VOLT:RANG {limit:.7g};" * (function == "CURR")
+        self._scpi.command(f"{measure_range}{header} {limit:.7g}")
+        # A limit that does not suit a range is changed with a warning, which is not in the error queue.
+        (found,) = self._scpi.numbers(f"{header}?", 1)
+        if not 0.999 * limit <= found <= 1.01 * limit:
+            raise DeviceError(
+                f"it set {header} to {found:g}, not {limit:g}; check its overvoltage protection"
+            )
 
     def _switch(self, function: Function, limit: float) -> None:
         # The measure function goes first, as it may change the source function. It also empties the buffer,
         # from whose first reading the timestamps count.
         self._timeline.restart()
-        self._scpi.command(f':SENS:FUNC "{self._other[function]}";:SOUR:FUNC {function};:OUTP ON')
+        self._scpi.command(f':SENS:FUNC "{_OTHER[function]}";:SOUR:FUNC {function};:OUTP ON')
 
     def _measure(self) -> tuple[float, float, float]:
         source, reading, stamp, output = self._scpi.numbers(':READ? "defbuffer1",SOUR,READ,REL;:OUTP?', 4)

@@ -46,11 +46,8 @@ class Timeline:
         """Refuse a clock that runs fast or slow: every capacitance would be wrong by as much."""
         assert self._last is not None
         first, last = self._anchor, self._last
-        elapsed, least, most = (
-            last.time - first.time,
-            last.asked - first.answered,
-            last.answered - first.asked,
-        )
+        elapsed = last.time - first.time
+        least, most = max(0.0, last.asked - first.answered), last.answered - first.asked
         if (
             not least * (1 - self._tolerance) - _RESOLUTION
             <= elapsed

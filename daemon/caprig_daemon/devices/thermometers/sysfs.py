@@ -25,15 +25,19 @@ class ThermometerSettings(Settings):
     interval: Annotated[Seconds, Field(ge=0.05)] = 2.0
 
 
-class Ds18b20Settings(ThermometerSettings):
+class _SysfsSettings(ThermometerSettings):
+    path: str
+
+
+class Ds18b20Settings(_SysfsSettings):
     path: str = "/sys/bus/w1/devices"
 
 
-class HwmonSettings(ThermometerSettings):
+class HwmonSettings(_SysfsSettings):
     path: str = "/sys/class/hwmon"
 
 
-_SysfsSettingsT = TypeVar("_SysfsSettingsT", Ds18b20Settings, HwmonSettings)
+_SysfsSettingsT = TypeVar("_SysfsSettingsT", bound=_SysfsSettings)
 
 
 class _Sysfs(Device[_SysfsSettingsT], Thermometer, Discoverable):
