@@ -121,6 +121,11 @@ def test_mains_is_marked_and_not_counted():
     assert max(result.data["psd"]) > 1e4 * WHITE
 
 
+def test_mains_at_half_the_sample_rate_is_marked():
+    voltage = noise(6, 60, 100) + 1e-5 * np.cos(2 * np.pi * 49.98 * np.arange(6000) / 100)
+    assert analyze(voltage, 100).data["lines"] == pytest.approx([50], abs=0.5)
+
+
 def test_named_mains_is_left_out_when_too_weak_to_find():
     voltage = noise(7, 30, 1000) + 3.5e-9 * np.sin(2 * np.pi * 50 * np.arange(30_000) / 1000)
     plain, named = (analyze(voltage, 1000, band=(48, 52), mains=mains) for mains in (None, 50))

@@ -16,10 +16,12 @@ def find_lines(stage: StageSpectrum, mains: float | None) -> tuple[list[float], 
     median = special.gammaincinv(values, 0.5) / values
     # The continuum is itself an estimate, worth about a third of its bins.
     chance = special.fdtri(2 * values, 2 * values * _NEIGHBOURS / 3, 1 - 1e-6)
-    # Repeating the end bins lets the median follow a steep spectrum; mirroring them steadies a flat one.
-    continuum = np.maximum(
-        *(ndimage.median_filter(psd, _NEIGHBOURS, mode=end) for end in ("nearest", "mirror"))
-    )
+    continuum = ndimage.median_filter(psd, _NEIGHBOURS, mode="mirror")
+    # Mirroring would put the median below a spectrum that rises steeply towards its lowest bins.
+    steep = ndimage.median_filter(psd[:_NEIGHBOURS], _NEIGHBOURS, mode="nearest")[
+        : min(_NEIGHBOURS, len(psd)) // 2
+    ]
+    continuum[: len(steep)] = np.maximum(continuum[: len(steep)], steep)
     continuum /= median[index]
     peaks = (psd > np.maximum(chance[index], 1.1) * continuum) & (psd == ndimage.maximum_filter1d(psd, 5))
     reached = np.zeros(len(psd), bool)
