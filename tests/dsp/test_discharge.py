@@ -132,6 +132,25 @@ def test_currents_that_differ_a_hundredfold_are_all_found():
         analyze_gcd(*record, test_current=1)
 
 
+@pytest.mark.parametrize("set_point", [1, -1])
+def test_a_column_that_only_repeats_the_set_point(set_point):
+    time, voltage, _ = driven([(-1, 20), (0, 5)], start=2.7)
+    (result,) = analyze_gcd(time, voltage, np.full(time.size, set_point), rated_voltage=2.7)
+    assert values(result) == pytest.approx(values(one()))
+
+
+def test_noise_on_the_current_of_a_long_rest_is_no_discharge():
+    time, voltage, current = driven([(0, 300), (-1, 20), (0, 300)], start=2.7, rate=10)
+    assert len(analyze_gcd(time, voltage, np.random.default_rng(0).normal(current, 0.03))) == 1
+
+
+def test_times_in_whole_seconds_are_spread_out():
+    time, voltage, current = driven([(0, 1.3), (-1, 20)], start=2.7)
+    (result,) = analyze_gcd(np.floor(time + 0.405), voltage, current, rated_voltage=2.7)
+    assert values(result) == pytest.approx(values(one()))
+    assert warned(result, "rounded more coarsely")
+
+
 def test_a_stated_current_overrides_the_column():
     (result,) = analyze_gcd(*driven([(0, 1), (-1, 20)], start=2.7), test_current=2, rated_voltage=2.7)
     assert values(result)["capacitance"] == pytest.approx(20)

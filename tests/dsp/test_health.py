@@ -153,6 +153,12 @@ def test_a_start_voltage_that_creeps_with_the_esr_keeps_its_baseline():
     assert course(history)[-1] == "end_of_life"
 
 
+def test_a_heating_time_that_shrinks_with_the_capacitance_keeps_its_baseline():
+    rounds = [(2.5, 73), (2.5, 73), (2.5, 73), (3.5, 65), (5.5, 54), (6, 45), (7, 38)]
+    history = [replace(thermal(rise), conditions={"heating_time": float(time)}) for rise, time in rounds]
+    assert course(history) == ["healthy", "degrading"]
+
+
 def test_two_unlike_measurements_are_refused_unless_that_is_wanted():
     before, after = [gcd(10, 0.03)], [gcd(7, 0.03, current=5.0)]
     with pytest.raises(CaprigError, match=r"current 1\.0 against 5\.0"):

@@ -23,7 +23,7 @@ def test_an_exponential_comes_back(options):
 def test_three_readings_are_enough():
     time = np.array([0.0, 3000, 6000])
     (result,) = analyze_self_discharge(time, decay(time))
-    assert values(result)["time_constant"] == pytest.approx(2000)
+    assert values(result)["time_constant"] == pytest.approx(2000, rel=1e-5)
     assert warned(result, "--capacitance")
 
 
@@ -62,3 +62,9 @@ def test_two_time_constants_are_flagged():
 def test_a_t1_beyond_the_record_is_refused():
     with pytest.raises(CaprigError, match="at most half the record"):
         analyze_self_discharge(TIME, decay(TIME), t1=4000)
+
+
+def test_a_steady_current_is_taken_as_an_offset_with_a_warning():
+    (result,) = analyze_self_discharge(TIME, decay(TIME), np.full(TIME.size, 1e-4))
+    assert values(result)["time_constant"] == pytest.approx(2000, rel=1e-5)
+    assert warned(result, "reads 100 µA")

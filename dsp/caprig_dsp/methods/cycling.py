@@ -63,6 +63,10 @@ def settle_sign(block: Array) -> list[str]:
     """Make charging current positive, whichever convention the instrument has."""
     time, voltage, current = block
     largest = np.abs(despiked(current)).max()
+    if largest and np.ptp(despiked(current)) <= 0.02 * largest:
+        # A column that never changes holds the set point, also before the step and in the tail.
+        block[2] = np.abs(current) * np.sign(infer_current(time, voltage, 1.0))
+        return ["The current column never changes, so the voltage was used to tell when it flows."]
     # Changes across a step of current are resistive, and say nothing of the direction of charge.
     steady = (np.abs(current[1:]) > 0.01 * largest) & (np.abs(np.diff(current)) < 0.25 * np.abs(current[1:]))
     along = float((np.diff(voltage) * np.sign(current[1:]))[steady].sum())

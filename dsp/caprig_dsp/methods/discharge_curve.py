@@ -103,7 +103,7 @@ def curve_of(trace: Trace, tail: Array, rated_voltage: float | None, stated: boo
     if level >= 0 or len(trace) < FEWEST_SAMPLES or trace.duration <= 0:
         return None
     voltage_noise = trace.voltage_noise
-    before = state_before(tail, level, voltage_noise) if tail.size else None
+    before = state_before(tail, level, voltage_noise, noise) if tail.size else None
     if before is not None and before.current - level < 0.1 * -level:
         before = None
     start = before.time if before else float(trace.time[0])

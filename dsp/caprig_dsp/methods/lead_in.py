@@ -114,10 +114,10 @@ class Before:
     samples: int = 1
 
 
-def state_before(tail: Array, discharge_current: float, noise: float) -> Before:
+def state_before(tail: Array, discharge_current: float, noise: float, current_noise: float) -> Before:
     """Average the last samples at steady current along their trend, where they follow one."""
     currents = tail[2].tolist()
-    tolerance = 0.05 * abs(currents[-1] - discharge_current)
+    tolerance = max(0.05 * abs(currents[-1] - discharge_current), 6 * current_noise)
     if len(currents) > 2 and currents[-2] - currents[-1] > tolerance >= abs(currents[-3] - currents[-2]):
         # This sample caught the source in mid-step, where the two channels need not agree.
         tail, currents = tail[:, :-1], currents[:-1]

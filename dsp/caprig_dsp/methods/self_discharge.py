@@ -189,6 +189,11 @@ def analyze_self_discharge(
     result = measure_self_discharge(
         trace_of(block[:, start:end]), capacitance, u_capacitance, method, t1, instrument
     )
+    offset = float(block[2, start:end].mean())
+    if abs(offset) > 3 * noise_in(block[0], block[2]) + 1e-12:
+        warnings.append(
+            f"The current reads {prefixed(offset, 'A')}. Unless that is an offset, the cell is not open."
+        )
     if start or end < block.shape[1]:
         warnings.append(
             f"The open circuit was taken to run from {block[0, start]:g} s to {block[0, end - 1]:g} s."
@@ -199,10 +204,9 @@ def analyze_self_discharge(
 def _open_circuit(block: Array) -> tuple[int, int]:
     """Find the longest stretch without current, and in it the end of any hold, which draws next to none."""
     time, voltage, current = block
+    # What the input reads at open circuit is its offset, which need not be zero.
     smooth = np.abs(despiked(current))
-    quiet = runs(smooth <= max(0.01 * smooth.max(), 6 * noise_in(time, current)))
-    if not quiet:
-        raise CaprigError("Current flows throughout, so this is no open circuit; check the kind of analysis.")
+    quiet = runs(smooth <= smooth.min() + max(0.01 * smooth.max(), 8 * noise_in(time, current)))
     start, end = max(quiet, key=lambda run: time[run[1] - 1] - time[run[0]])
     level, noise = np.abs(despiked(voltage[start:end])), noise_in(time[start:end], voltage[start:end])
     top = np.flatnonzero(level >= level.max() - 5 * noise)

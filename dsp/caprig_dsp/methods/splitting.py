@@ -119,13 +119,17 @@ def infer_current(time: ArrayLike, voltage: ArrayLike, test_current: float) -> A
         ratio = pace / discharge_pace if sign > 0 and discharge_pace else 1.0
         current[start + 1 : end + 1] = sign * abs(test_current) * (1.0 if 2 / 3 < ratio < 1.5 else ratio)
         discharge_pace = pace if sign < 0 else discharge_pace
+        if not start and voltage[0] - voltage[1] < 1.2 * pace * (time[1] - time[0]) and sign < 0:
+            # With no step to be seen, the record began in mid-discharge.
+            current[0] = current[1]
     return current
 
 
 def constant_discharges(time: Array, current: Array) -> Iterator[tuple[int, int]]:
     """Yield, in order, the start and the end of each stretch of constant negative current."""
     smooth = despiked(current)
-    for start, end in runs(smooth < -1e-4 * np.abs(smooth).max(), FEWEST_SAMPLES):
+    least = max(1e-4 * np.abs(smooth).max(), 3 * noise_in(time, current))
+    for start, end in runs(smooth < -least, FEWEST_SAMPLES):
         yield from _plateaus(time, smooth, start, end, depth=6)
 
 
@@ -143,7 +147,7 @@ def _plateaus(time: Array, current: Array, start: int, end: int, depth: int) -> 
     plateau = part[first:last]
     third = len(plateau) // 3
     if len(plateau) < FEWEST_SAMPLES or abs(median(plateau[:third]) - median(plateau[-third:])) > max(
-        -0.03 * level, 6 * noise / third**0.5
+        -0.03 * level, 9 * noise / third**0.5
     ):
         return
     # Samples in the source's slew belong to the discharge from half way.

@@ -75,8 +75,10 @@ def _alike(kind: str, key: str, first: float | str | None, second: float | str |
     if first is None or second is None or isinstance(first, str) or isinstance(second, str):
         return first == second
     loose = key in CREEPING or key == "duration" or kind == "thermal"
+    # A fixed number of cycles takes less time as the capacitance falls, and fast so near the end.
+    tolerance = 0.4 if key == "heating_time" else 0.12 if loose else 0.05
     volts = key.endswith("voltage") or key == "bias"
-    return math.isclose(first, second, rel_tol=0.12 if loose else 0.05, abs_tol=0.05 if volts else 0.0)
+    return math.isclose(first, second, rel_tol=tolerance, abs_tol=0.05 if volts else 0.0)
 
 
 def readings_in(result: Result) -> Iterator[tuple[Subject, Reading]]:

@@ -43,7 +43,7 @@ class Series:
         for key in CREEPING:
             old, new = self.subject.conditions.get(key), subject.conditions.get(key)
             if isinstance(old, float) and isinstance(new, float):
-                self.subject.conditions[key] = round(old + (new - old) / 4, 4)
+                self.subject.conditions[key] = round((old + new) / 2, 4)
         if self.forming and (
             reading.cycle >= limits.formation_cycles or reading.elapsed >= limits.formation_time
         ):
