@@ -12,6 +12,7 @@ from urllib.parse import quote
 
 from caprig.client import Client, connect
 from caprig.formats.table import Array
+from caprig_bus.archive import store_path
 from caprig_bus.files import replace_text
 from caprig_bus.messages import Frame
 from caprig_daemon.devices.interface import DeviceError, Place
@@ -44,7 +45,8 @@ class Bookmark:
         """Load the marks. With `repeat_cycle`, go back to the end of the last whole discharge."""
         self._place = place
         self._path = place.data_dir / f"played-{quote(place.name, safe='')}.json"
-        self._stream = f"raw.dc.{place.cells[0]}" if place.cells else ""
+        journalled = place.cells and store_path(place.data_dir, "live").exists()
+        self._stream = f"raw.dc.{place.cells[0]}" if journalled else ""
         self.marks: dict[str, Mark] = {}
         #: The file and the number of samples of each stretch queued since the input last started.
         self._queued: list[tuple[str, int]] = []

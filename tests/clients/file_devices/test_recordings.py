@@ -14,7 +14,9 @@ PORTS = ["voltage", "current"]
 
 
 def started(driver, tmp_path, ports=PORTS, **settings):
-    device = driver(driver.settings_type.from_table(settings), Place("file", tmp_path, tmp_path))
+    device = driver(
+        driver.settings_type.from_table(settings), Place("file", tmp_path, tmp_path, cells=("A",))
+    )
     device.open()
     return device, device.start(ports)
 
