@@ -53,9 +53,8 @@ def pack(table: Mapping[str, Any]) -> bytes:
     """Pack a header, a request or a reply, with the wire version."""
     try:
         # Room for the usual header: msgpack's own default allocates 256 kB for each call.
-        return msgpack.Packer(default=_packable, buf_size=2048, unicode_errors="replace").pack(
-            {"v": VERSION, **table}
-        )  # type: ignore[call-arg]
+        packer = msgpack.Packer(default=_packable, buf_size=2048, unicode_errors="replace")  # type: ignore[call-arg]
+        return packer.pack({"v": VERSION, **table})
     except (TypeError, ValueError, OverflowError) as error:
         raise WireError(f"the message cannot be sent: {error}") from None
 

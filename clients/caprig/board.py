@@ -122,19 +122,32 @@ def _cells(board: Board, width: int, height: int, page: int) -> list[Text]:
     # Cells in trouble come first, and on every page while they take no more than half of it.
     gravity = [max(_gravity(cell.state), _gravity(board.verdict(cell))) for cell in cells]
     order = sorted(range(len(cells)), key=lambda index: -gravity[index])
-    footer = []
+    footer, pages = [], 1
     if len(order) >= height:
         pinned = min(gravity.count(2), (height - 2) // 2)
         room = height - 2 - pinned
         pages = -(-(len(order) - pinned) // room)
         order = order[:pinned] + order[pinned + page % pages * room :][:room]
         footer = [Text(f"Page {page % pages + 1} of {pages}. A larger window shows more.", "dim")]
+    return _rows([described[index] for index in order], width, page // pages) + footer
+
+
+def _rows(described: list[dict[str, Text]], width: int, turn: int) -> list[Text]:
+    """Give each cell a row. Figures that do not all fit take turns."""
+
+    def table(labels: list[str]) -> list[Text]:
+        heading = [Text(label, "dim") for label in labels]
+        return _table(
+            [heading, *([entries[label] for label in labels] for entries in described)], width, 0, 16
+        )
+
     labels = [label for label in described[0] if any(entries[label] for entries in described)]
-    rows = [
-        [Text(label, "dim") for label in labels],
-        *([described[i][label] for label in labels] for i in order),
-    ]
-    return _table(rows, width, 0, 20) + footer
+    figures = [label for label, *_ in _FIGURES if label in labels]
+    lines = table(labels)
+    if not figures or figures[-1] in lines[0].plain:
+        return lines
+    turn %= len(figures)
+    return table([*labels[: labels.index(figures[0])], *figures[turn:], *figures[:turn]])
 
 
 def _table(rows: list[list[Text]], width: int, narrowest: int, widest: int) -> list[Text]:

@@ -39,6 +39,15 @@ def test_forty_cells_take_turns_and_a_tripped_one_stays():
     assert all("cell33  tripped" in page and "10.000 ± 0.010 F" in page for page in pages)
 
 
+def test_figures_that_do_not_fit_take_turns():
+    figures = {"capacitance": Quantity(9.1625, 0.0095, "F"), "esr": Quantity(0.0361, 0.0034, "ohm")}
+    board = Board(status("ABCDE"), results={("A", "gcd"): result(1, quantities=figures)})
+    assert "9.1625 ± 0.0095 F" in drawn(board, 0, 74)
+    assert "36.1 ± 3.4 mΩ" not in drawn(board, 0, 74)
+    assert "36.1 ± 3.4 mΩ" in drawn(board, 1, 74)
+    assert drawn(board, 0, 120) == drawn(board, 1, 120)
+
+
 @pytest.mark.parametrize("width", [20, 57, 80])
 def test_a_figure_is_shown_whole_or_not_at_all(width):
     wide = {"capacitance": Quantity(1.23456789e-20, 1e-27, "F")}
