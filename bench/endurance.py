@@ -56,7 +56,7 @@ def main(rounds: int, folder: Path) -> list[str]:
         timings["the whole capacitance series"] = time.monotonic() - start
         store = rig.client.status().storage.store_bytes
     print(
-        f"{len(cycles)} results; journal at most {journal / 1e6:.1f} of {BUDGET / 1e6:.0f} MB; store {store / 1e6:.0f} MB"
+        f"{len(cycles)} results; journal up to {journal / 1e6:.1f} of {BUDGET / 1e6:.0f} MB; store {store / 1e6:.0f} MB"
     )
     print(*(f"{name}: {took:.2f} s" for name, took in timings.items()), sep="\n")
     early, late = marks[1], marks[-1]

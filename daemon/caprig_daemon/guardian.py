@@ -47,6 +47,8 @@ def main() -> None:
     rig = json.loads(line)
     document, folder, data_dir = rig["document"], Path(rig["folder"]), Path(rig["data_dir"])
     devices = [make_device(name, document, folder, data_dir) for name in document["devices"]]
+    for device in devices:
+        device.preload()
     pulse = _Pulse()
     pulse.start()
     # Missed ticks are counted rather than seconds, so that a pause of the whole machine is not taken for a hang.

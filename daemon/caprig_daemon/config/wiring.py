@@ -9,7 +9,7 @@ from typing import Any
 
 from caprig_bus.settings import SettingsError, unknown
 from caprig_daemon.config.protocols import Protocol
-from caprig_daemon.config.steps import AcStep, Load, Monitor, Noise
+from caprig_daemon.config.steps import AcStep, Load, Monitor, Noise, StepTable, Sweep
 from caprig_daemon.config.tables import ROLES, CellTable, Port, parse_port
 from caprig_daemon.devices.interface import (
     AnalogInput,
@@ -109,19 +109,21 @@ def check_steps(name: str, cell: CellTable, protocol: Protocol, devices: Mapping
         if step.stage == "baseline" and step.mode:
             raise SettingsError(f"{where}.stage: the cell must be unpowered during the baseline; use a rest")
         stage = step.stage
-        if step.mode and cell.source and isinstance(source, Source):
-            device, port = cell.source
-            if step.mode not in source.modes(port):
-                remedy = (
-                    "measure impedance with another source" if isinstance(step, AcStep) else "change the step"
-                )
-                raise SettingsError(f"{where}: the source {device!r} has no {step.mode} mode; {remedy}")
-            if step.peak_current(cell) > source.max_current(port):
-                raise SettingsError(
-                    f"{where}: {step.peak_current(cell):g} A for cell {name} is more than the "
-                    f"{source.max_current(port):g} A that {device!r} can drive"
-                )
+        if step.mode and isinstance(source, Source) and (fault := _beyond_source(step, cell, source)):
+            raise SettingsError(f"{where}: {fault} (for cell {name})")
         if isinstance(step, Monitor) and cell.source:
             raise SettingsError(
                 f"{where}: another instrument drives a monitored cell; remove cells.{name}.source"
             )
+
+
+def _beyond_source(step: StepTable, cell: CellTable, source: Source) -> str:
+    assert cell.source is not None
+    device, port = cell.source
+    if step.mode not in source.modes(port) or (isinstance(step, Sweep) and not source.sweeps(port)):
+        return f"the source {device!r} cannot do a {step.step} step; change the step, or use another source"
+    if isinstance(step, AcStep) and device != cell.voltage.device:
+        return "impedance needs the source and the inputs on one device, since two clocks drift apart"
+    if step.peak_current(cell) > source.max_current(port):
+        return f"{step.peak_current(cell):g} A is more than the {source.max_current(port):g} A that {device!r} can drive"
+    return ""

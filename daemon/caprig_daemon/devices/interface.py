@@ -85,6 +85,9 @@ class Device(ABC, Generic[SettingsT]):
         finally:
             self.close()
 
+    def preload(self) -> None:  # noqa: B027
+        """Import whatever `force_safe` needs, so that it is quick. Touch no hardware, and never raise."""
+
     def keep_alive(self) -> None:
         """Feed a hardware watchdog. Called several times a second while the interlocks are at work."""
 
@@ -146,6 +149,17 @@ class Source(ABC):
     @abstractmethod
     def off(self, port: str) -> None:
         """Stop driving, and leave the cell at open circuit."""
+
+    def sweeps(self, port: str) -> bool:
+        """Say whether `set_voltage` can follow a sweep. Touch no hardware."""
+        return True
+
+    def may_play(self, port: str) -> bool:
+        """Say whether a waveform step may begin.
+
+        Where ports take turns at one generator, the daemon rests the cell and asks again after each block.
+        """
+        return True
 
     def waveform_rate(self, port: str, wanted: float) -> float:
         """Return the rate, at or near `wanted`, at which `play` will update the output."""

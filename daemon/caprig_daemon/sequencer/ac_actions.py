@@ -26,6 +26,24 @@ def excitations(step: steps.AcStep, input_rate: float, output_rate: float) -> li
 
 class Waveforms(Action[steps.AcStep]):
     def start(self) -> None:
+        self._queued = not self.bench.outputs.may_play()
+        if self._queued:
+            self.record = self.bench.recorder.open("dc", "rest", self.step.label, {})
+            self.bench.outputs.rest()
+        else:
+            self._play()
+
+    def feed(self, reading: Reading) -> bool:
+        if not self._queued:
+            return super().feed(reading)
+        self.record.write(reading.dc)
+        if self.bench.outputs.may_play():
+            self.record.close("done")
+            self._queued = False
+            self._play()
+        return False
+
+    def _play(self) -> None:
         step, bench, rate = self.step, self.bench, self.bench.rate
         # A block ends on a whole averaged sample, so a waveform can begin that late. Settling absorbs it.
         settle = math.ceil(step.settle * rate) + bench.grain
@@ -61,7 +79,7 @@ class Waveforms(Action[steps.AcStep]):
         return False
 
     def time_left(self) -> float:
-        return (self._turns[0][1] - self._count) / self.bench.rate
+        return math.inf if self._queued else (self._turns[0][1] - self._count) / self.bench.rate
 
     def samples(self, reading: Reading) -> Samples:
-        return reading.raw
+        return reading.dc if self._queued else reading.raw

@@ -40,6 +40,9 @@ class Outputs:
     def waveform_rate(self, wanted: float) -> float:
         return self._ask(lambda source, port: source.waveform_rate(port, wanted))
 
+    def may_play(self) -> bool:
+        return bool(self._ask(lambda source, port: source.may_play(port)))
+
     def play(self, excitation: Excitation) -> None:
         waveform, rate = excitation.waveform(), excitation.output_rate
         self._drive(lambda source, port: source.play(port, waveform, rate, self._compliance))
