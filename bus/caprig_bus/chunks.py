@@ -5,9 +5,10 @@ The mcap package copies each message three times and cannot resume after damage,
 
 import re
 import struct
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+from zlib_ng.zlib_ng import crc32
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.wire import MAX_ARRAY, MAX_HEADER
@@ -67,7 +68,7 @@ def write_chunk(entries: Sequence[Entry], compress: bool = False) -> list[Buffer
         length = _MESSAGE.size + len(header) + len(array)
         fields = CHANNEL_ID, seq & 0xFFFFFFFF, time, time, seq, last_seq, len(header)
         front = _MESSAGE.pack(_MESSAGE_OP, length - RECORD.size, *fields) + header
-        crc = zlib.crc32(array, zlib.crc32(front, crc))
+        crc = crc32(array, crc32(front, crc))
         pieces += front, array
         places += time, size
         size += length
@@ -106,7 +107,7 @@ def read_chunk(data: Buffer) -> list[Entry]:
     records = memoryview(data)[head.length - head.stored_size : head.length]
     if head.compression:
         records = memoryview(_decompress(records, head.uncompressed_size))
-    if not records or len(records) != head.uncompressed_size or zlib.crc32(records) != head.crc:
+    if not records or len(records) != head.uncompressed_size or crc32(records) != head.crc:
         raise JournalError("a chunk fails its CRC")
     entries, at = [], 0
     while at + _MESSAGE.size <= len(records):
