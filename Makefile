@@ -3,6 +3,9 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 NODE_CLIENT := examples/clients/node
 
+# Without cached bytecode, each of a rig's processes would compile the source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench constraints
 
 demo: .venv/.base
