@@ -9,10 +9,10 @@ import numpy as np
 from caprig_bus.messages import Channel, Frame
 from caprig_daemon.config.tables import AcquisitionTable
 from caprig_daemon.devices.interface import AnalogInput, Camera, DeviceError, Image, Thermometer
-from caprig_daemon.interlocks import look_at
 from caprig_daemon.link import Link
 from caprig_daemon.logbook import Logbook
 from caprig_daemon.samples import Splitter
+from caprig_daemon.scene import Scene
 from caprig_daemon.sequencer.cell import Cell
 from caprig_daemon.sequencer.thermography import StageList
 
@@ -111,9 +111,9 @@ class CameraFeed:
             latest = latest if image.shutter else image
         self._unseen += len(images)
         if latest is not None and self._unseen >= self._stride:
-            self._unseen = 0
+            self._unseen, scene = 0, Scene(latest)
             for cell in self._cells:
-                cell.on_temperature("camera", *look_at(latest, cell.plan.table))
+                cell.on_temperature("camera", *scene.look_at(cell.plan.table))
         return 0.0 if images else min(self._camera.image_interval / 4, 0.25)
 
 

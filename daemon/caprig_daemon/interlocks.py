@@ -3,16 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from caprig_bus.messages import Region
 from caprig_daemon.config.rig import CellPlan
-from caprig_daemon.config.tables import CellTable
-from caprig_daemon.devices.interface import Image
 from caprig_daemon.samples import Reading
 
-_KELVIN = 273.15
-_ROOM = 20.0
 # A reading this close to its range is taken as clipped: the true value may be anything beyond.
 _RAIL = 0.999
 # A live, noisy input does not repeat one code for this many seconds and samples.
@@ -106,42 +99,3 @@ class Interlocks:
             rise = sensor.excess - zeros.get(key, sensor.excess)
             if rise > limits.max_rise:
                 raise Trip("rise", f"a rise of {rise:.1f} K is above the limit of {limits.max_rise:g} K")
-
-
-def look_at(image: Image, cell: CellTable) -> tuple[float, float]:
-    """Return the cell's hottest temperature, and its mean above the reference field. NaN where it cannot be seen."""
-    assert cell.region is not None
-    pixels = _crop(image, cell.region)
-    if not pixels.size or not np.isfinite(pixels).any():
-        return math.nan, math.nan
-    # The least of each 2 x 2 square: one bad pixel is no hot spot.
-    patches = np.fmin(pixels[1:], pixels[:-1]) if len(pixels) > 1 else pixels
-    patches = np.fmin(patches[:, 1:], patches[:, :-1]) if patches.shape[1] > 1 else patches
-    hottest, mean = (
-        float(np.fmax.reduce(patches, axis=None)) * image.scale + image.offset,
-        _mean(image, cell.region),
-    )
-    reference = _mean(image, cell.reference) if cell.reference else None
-    surroundings, emissivity = _ROOM if reference is None else reference, cell.emissivity or 1.0
-    return _true(hottest, surroundings, emissivity), _true(mean, surroundings, emissivity) - (
-        reference or 0.0
-    )
-
-
-def _crop(image: Image, region: Region) -> np.typing.NDArray[np.float32]:
-    top, bottom, left, right = region
-    rows, columns = image.pixels.shape
-    return image.pixels[top:bottom, left:right] if bottom <= rows and right <= columns else image.pixels[:0]
-
-
-def _mean(image: Image, region: Region) -> float:
-    pixels = _crop(image, region)
-    if pixels.dtype.kind == "f":
-        pixels = pixels[np.isfinite(pixels)]
-    return float(pixels.sum()) / pixels.size * image.scale + image.offset if pixels.size else math.nan
-
-
-def _true(apparent: float, surroundings: float, emissivity: float) -> float:
-    """Correct for emissivity in radiance, taken as T^4. A grey cell is hotter than it looks."""
-    emitted = (apparent + _KELVIN) ** 4 - (1 - emissivity) * (surroundings + _KELVIN) ** 4
-    return math.pow(max(emitted, 0.0) / emissivity, 0.25) - _KELVIN
