@@ -19,7 +19,10 @@ from caprig_bus.messages import Origin, Quantity, Result
 from caprig_daemon.hub.store_writer import StoreWriter
 
 CYCLES, DIP = 120_000, 77_777
-UPDATES = 60
+UPDATES = 600
+#: Makes the page ask at once, and gives the last cycle that it has drawn.
+HURRY = """document.dispatchEvent(new Event("visibilitychange"));
+    Math.max(...document.querySelector("#gcd .plot").data.flatMap(trace => trace.x))"""
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 
 
@@ -68,11 +71,12 @@ def browse(url, rig, server):
             print(f"({cost(server)[0] - before:.2f} s of the server's CPU)")
         lowest = page.evaluate("Math.min(...document.querySelector('#gcd .plot').data[1].y)")
         assert lowest == 8.0, "decimation lost the lowest value"
-        last = page.evaluate("document.querySelector('#gcd .plot').data[1].x.at(-1)")
+        last = page.evaluate(HURRY)
         for update in range(UPDATES + 1):
-            store(rig, [cycle := max(last, CYCLES) + update + 1])
-            page.get_by_text(f"cycle {cycle:,}").wait_for()
-            if update % (UPDATES // 3) == 0:
+            store(rig, [cycle := last + update + 1])
+            while page.evaluate(HURRY) != cycle:
+                time.sleep(0.05)
+            if update % (UPDATES // 4) == 0:
                 tools.send("HeapProfiler.collectGarbage")
                 heap, dom = (
                     tools.send("Runtime.getHeapUsage")["usedSize"] / 1e6,
@@ -101,9 +105,10 @@ def measure(rig):
             browse(url, rig, server.pid)
         finally:
             server.terminate()
-    start = time.perf_counter()
-    subprocess.run([*caprig, "report", "--rig", rig, "-o", rig / "report.html"], check=True)
-    print(f"Report: {time.perf_counter() - start:.2f} s")
+    for command, name in (("report", "report.html"), ("export", "results.parquet")):
+        before = os.times()
+        subprocess.run([*caprig, command, "--rig", rig, "-o", rig / name], check=True)
+        print(f"{command}: {sum(os.times()[2:4]) - sum(before[2:4]):.1f} s of CPU")
 
 
 if __name__ == "__main__":

@@ -35,6 +35,8 @@ def demo(tmp_path_factory):
     tables = tomllib.loads((files("caprig_daemon") / "demo.toml").read_text("utf-8"))
     port = free_port()
     changes = {"data_dir": "data", "http": {"enabled": True, "port": port}, "safety": None}
+    # A camera with just the cells in view, and half the sample rate, leave more of the machine for the browser.
+    changes["devices"] = {"sim": {"sample_rate": "5 kHz", "camera": {"rows": 96, "columns": 160}}}
     path = write_tables(
         tmp_path_factory.mktemp("demo"), {k: v for k, v in merged(tables, changes).items() if v}
     )
@@ -59,6 +61,27 @@ def page(browser):
     browser.goto("about:blank")
     errors, browser.errors[:] = list(browser.errors), []
     assert errors == []
+
+
+def test_awkward_names_stay_text_and_a_stopped_rig_is_plainly_stale(page, cli, tmp_path):
+    rig = awkward_rig(tmp_path / "rig")
+    with dashboard(rig) as url:
+        page.goto(url)
+        page.locator("body.stale #banner", has_text="daemon has not answered").wait_for()
+        assert page.locator(".card strong").all_text_contents() == NAMES
+        assert page.locator("#rig").text_content() == NAMES[3]
+        page.locator(".card").last.click()
+        page.locator("#gcd .main-svg").first.wait_for()
+        assert page.locator("#cell h2").text_content() == NAMES[-1]
+        page.get_by_role("link", name="Events").click()
+        page.get_by_text(f"{NAMES[3]} is too hot").first.wait_for()
+        assert page.locator("main img, main script").count() == 0
+        page.goto("about:blank")
+    assert cli("report", "--rig", rig, "--cell", NAMES[3], "-o", tmp_path / "r.html").code == 0
+    page.goto((tmp_path / "r.html").as_uri())
+    wait_for(lambda: page.evaluate(DRAWN))
+    assert page.title() == f"{NAMES[3]}: test report"
+    assert page.locator("img").count() == 0
 
 
 def trip(demo):
@@ -183,30 +206,10 @@ def test_prometheus_scrapes_two_rigs_and_alerts_on_a_trip_and_a_stopped_daemon(d
 def test_a_report_of_the_demo_draws_with_no_network(demo, page, cli, tmp_path):
     demo.rig.until(lambda: "eis" in demo.rig.client.counts().get("B", ()))
     assert cli("report", "--rig", demo.rig.data_dir, "--cell", "B", "-o", tmp_path / "r.html").code == 0
+    demo.rig.stop()
     requested = []
     page.on("request", lambda sent: sent.url.startswith(("data:", "blob:")) or requested.append(sent.url))
     page.goto((tmp_path / "r.html").as_uri())
     wait_for(lambda: page.evaluate(DRAWN))
     assert page.locator(".plot[aria-label='Nyquist plot'] .scatterlayer .js-line").count() >= 1
     assert requested == [(tmp_path / "r.html").as_uri()]
-
-
-def test_awkward_names_stay_text_and_a_stopped_rig_is_plainly_stale(page, cli, tmp_path):
-    rig = awkward_rig(tmp_path / "rig")
-    with dashboard(rig) as url:
-        page.goto(url)
-        page.locator("body.stale #banner", has_text="daemon has not answered").wait_for()
-        assert page.locator(".card strong").all_text_contents() == NAMES
-        assert page.locator("#rig").text_content() == NAMES[3]
-        page.locator(".card").last.click()
-        page.locator("#gcd .main-svg").first.wait_for()
-        assert page.locator("#cell h2").text_content() == NAMES[-1]
-        page.get_by_role("link", name="Events").click()
-        page.get_by_text(f"{NAMES[3]} is too hot").first.wait_for()
-        assert page.locator("main img, main script").count() == 0
-        page.goto("about:blank")
-    assert cli("report", "--rig", rig, "--cell", NAMES[3], "-o", tmp_path / "r.html").code == 0
-    page.goto((tmp_path / "r.html").as_uri())
-    wait_for(lambda: page.evaluate(DRAWN))
-    assert page.title() == f"{NAMES[3]}: test report"
-    assert page.locator("img").count() == 0

@@ -81,7 +81,11 @@ def sheet(name: str, fixed: Columns, rows: Callable[[], Iterable[Row]]) -> Sheet
                 found[key] = str
             elif key not in found:
                 found[key] = float
-    added = {key: kind for key, kind in found.items() if key not in fixed}
+    added = {
+        key: found[key]
+        for key in sorted(found, key=lambda key: key.startswith("condition_"))
+        if key not in fixed
+    }
     first = dict(takewhile(lambda column: column[0] != "method", fixed.items()))
     return Sheet(name, first | added | fixed, rows, count)
 
@@ -102,7 +106,7 @@ def _identity(result: Result) -> Row:
     row: Row = {"seq": result.seq, "cell": result.cell, "kind": result.kind}
     if origin := result.origin:
         row.update(time=_time(origin.time), run=origin.run, serial=origin.serial, cycle=origin.cycle)
-    return row
+    return row | {f"condition_{key}": value for key, value in result.conditions.items()}
 
 
 def result_row(result: Result) -> Row:
@@ -116,7 +120,6 @@ def result_row(result: Result) -> Row:
         row[name] = quantity.value if math.isfinite(quantity.value) else None
         row[f"{name}_u"] = quantity.u if math.isfinite(quantity.u) else None
         row[f"{name}_unit"] = quantity.unit
-    row.update((f"condition_{key}", value) for key, value in result.conditions.items())
     if "bin" in result.data:
         row["bin"] = result.data["bin"]
     if reasons := result.data.get("reasons") or result.data.get("evidence"):

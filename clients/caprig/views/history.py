@@ -50,7 +50,8 @@ class History:
                 zip(map(id, new.conditions), zip(new.conditions, new.label, strict=True), strict=True)
             )
             labelled = {at: {**one, "step": label} for at, (one, label) in contexts.items()}
-            trend.add([labelled[id(one)] for one in compress(new.conditions, wanted.tolist())], rows[wanted])
+            kept = map(id, compress(new.conditions, wanted.tolist()))
+            trend.add(list(map(labelled.__getitem__, kept)), rows[wanted])
             self._read[key] = new.seq[-1]
         return trend
 

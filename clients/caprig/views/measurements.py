@@ -99,13 +99,14 @@ def _figure(value: object, unit: str) -> str:
     return format_value(value, unit) if isinstance(value, int | float) else ""
 
 
+def _roughly(amount: float | None) -> str:
+    return "no upper bound" if amount is None else f"{float(f'{amount:.2g}'):,.0f}"
+
+
 def _forecast(data: Mapping[str, Any]) -> list[str]:
     forecast = data.get("forecast")
     if not forecast:
         return [f"No forecast: {data['forecast_withheld']}"] if data.get("forecast_withheld") else []
-    remaining, low, high = (
-        "no upper bound" if forecast[key] is None else f"{float(f'{forecast[key]:.3g}'):,.10g}"
-        for key in ("remaining", "low", "high")
-    )
+    remaining, low, high = (_roughly(forecast[key]) for key in ("remaining", "low", "high"))
     cause = words.name_of(forecast["indicator"])
     return [f"Forecast: {cause} reaches its limit in about {remaining} {forecast['unit']} ({low} to {high})."]

@@ -24,7 +24,7 @@ export function draw(element, { data, layout }) {
     width: element.clientWidth,
     height: element.clientHeight,
     font: { ...layout.font, color: getComputedStyle(element).color },
-    modebar: { bgcolor: "rgba(0,0,0,0)", color: "#8391a0", activecolor: "#1f77c4" },
+    modebar: { orientation: "v", bgcolor: "rgba(0,0,0,0)", color: "#8391a0", activecolor: "#1f77c4" },
     // The reader's zoom outlasts an update, and a finger scrolls the page rather than the plot.
     uirevision: layout.title.text,
     dragmode: TOUCH ? false : "zoom",
