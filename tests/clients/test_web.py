@@ -15,7 +15,7 @@ from caprig.web.metrics import Metrics
 from caprig.web.pages import Pages
 from caprig_bus.messages import Quantity
 from caprig_bus.status import CellStatus, DeviceStatus, NodeStatus, ProcessStatus, Status, StorageStatus
-from support.hub import EPOCH, frame, result, running_hub, submit
+from support.hub import EPOCH, frame, network_address, result, running_hub, submit
 from support.viewing import NAMES, awkward_rig, dashboard, discharge, fetch, health, samples, screening, store
 
 ROOT = Path(__file__).parents[2]
@@ -126,6 +126,24 @@ def test_without_the_daemon_metrics_and_page_say_so_and_show_no_old_reading(live
     assert "2.500 V" not in sections(pages, "overview")["cards"]["html"]
 
 
+def test_a_rig_on_the_network_gives_the_same_page_and_is_missed_when_it_goes(tmp_path, monkeypatch):
+    monkeypatch.setattr(snapshot, "_SHARED", 0)
+    bus = {"listen": "tcp://127.0.0.1:0", "keyless": True}
+    with (
+        running_hub(awkward_rig(tmp_path), bus, status=lambda: STATUS) as hub,
+        caprig.connect(network_address(tmp_path), timeout=90) as far,
+        caprig.connect(tmp_path, timeout=90) as near,
+    ):
+        remote, local = (Pages(snapshot.Observer(client)) for client in (far, near))
+        shown = sections(remote, "cell", "=1+1")
+        assert {"gcd", "eis", "health"} <= shown.keys()
+        assert shown == sections(local, "cell", "=1+1")
+        hub.close()
+        view = remote.view("cell", "=1+1", ())
+    assert "has not answered" in view["problem"]
+    assert "sections" not in view
+
+
 def test_the_overview_names_all_that_is_wrong(live):
     pages = Pages(live[1])
     state = sections(pages, "overview")["rig-state"]["html"]
@@ -157,6 +175,17 @@ def test_no_line_is_drawn_across_missing_samples(live):
     voltage = sections(Pages(observer), "cell", "A")["cell"]["figures"][0]["data"][1]
     drawn = [value for position, value in enumerate(voltage["y"]) if value not in voltage["y"][:position]]
     assert (drawn, voltage["x"][0], voltage["x"][-1]) == ([1e-4, 2e-4, None, 9e-4], -8.75, 0)
+
+
+def test_a_spike_in_a_long_frame_is_drawn(live):
+    hub, observer = live
+    spiked = frame(0, samples=25_003)
+    spiked.data[0, 777], spiked.data[1, 25_001] = 20_000, -10_000
+    hub.send(spiked)
+    assert hub.flush(90)
+    current, voltage = sections(Pages(observer), "cell", "A")["cell"]["figures"][0]["data"]
+    assert (max(voltage["y"]), min(current["y"])) == (2, -1)
+    assert len(voltage["y"]) < 30
 
 
 def test_spectra_are_shown_from_first_to_last_and_a_measurement_in_progress_apart(live, tmp_path):

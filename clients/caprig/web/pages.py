@@ -127,11 +127,11 @@ class Pages:
         yield Section("tests", version, lambda: self._tests.parts(100))
 
     def _cell(self, name: str, now: Snapshot) -> Iterator[Section]:
+        heads, results = self._client.streams(), now.results(name)
         yield _ready("chooser", render("chooser.html", names=now.cells, chosen=name))
         if name not in now.cells:
             yield _ready("cell", Panel(name, "This rig has no such cell."))
             return
-        heads, results = self._client.streams(), now.results(name)
         heading = _heading(now, name)
         version = heading, heads.get(f"raw.dc.{name}"), heads.get(f"raw.ac.{name}")
         yield Section("cell", version, lambda: replace(heading, figures=self._samples(name).figures(heads)))

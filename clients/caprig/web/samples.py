@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 
 from caprig.client import Client
 from caprig.figures import curves, thermal
-from caprig.figures.decimation import extremes
 from caprig.figures.style import Figure
 from caprig_bus.messages import Frame
 
 #: Frames of direct-current steps that the plot spans: three minutes at the usual block of 0.1 s.
 _FRAMES = 1800
-_BUCKETS_PER_FRAME = 4
+_PARTS = 4
 _BREAK = np.array([[np.nan], [np.nan], [np.nan]])
 
 
@@ -22,6 +21,16 @@ def _columns(frame: Frame) -> NDArray[np.float64]:
     """Return rows of UTC time, voltage and current. With uneven sampling, time counts from the record's start."""
     offsets = np.arange(frame.data.shape[1]) / frame.rate if frame.rate else frame.values("time")
     return np.array([frame.time + (offsets - offsets[0]), frame.values("voltage"), frame.values("current")])
+
+
+def _thinned(piece: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Keep a frame's ends, and the extremes of voltage and current in each of a few equal parts."""
+    count, length = piece.shape[1], piece.shape[1] // _PARTS
+    if length < 8:
+        return piece
+    parts = piece[1:, : _PARTS * length].reshape(2, _PARTS, length)
+    found = np.concatenate([parts.argmin(axis=2), parts.argmax(axis=2)]) + length * np.arange(_PARTS)
+    return piece[:, sorted({0, *found.ravel().tolist(), *range(_PARTS * length - 1, count)})]
 
 
 class Samples:
@@ -50,10 +59,7 @@ class Samples:
         self._read = head
 
     def _add(self, frame: Frame) -> None:
-        piece = _columns(frame)
-        if piece.shape[1] > 8 * _BUCKETS_PER_FRAME:
-            kept = [extremes(piece[0], values, _BUCKETS_PER_FRAME) for values in piece[1:]]
-            piece = piece[:, np.union1d(*kept)]
+        piece = _thinned(_columns(frame))
         if self._pieces:
             pause = piece[0, 0] - self._pieces[-1][0, -1]
             if pause < -1:
