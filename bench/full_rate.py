@@ -150,9 +150,8 @@ def main(folder: Path, cells: int, seconds: float, trips: bool) -> list[str]:
     print(f"{cells} cells for {took:.0f} s: {status.storage.gaps} gaps, {len(results)} spectra")
     print(f"CPU {sum(shares.values()):.1%} of a core:", ", ".join(f"{k} {v:.1%}" for k, v in shares.items()))
     print(f"  and the signal source {source:.1%}")
-    print(
-        f"memory {sum(u.megabytes for u in after.values()):.0f} MB PSS, {sum(u.resident for u in after.values()):.0f} MB RSS"
-    )
+    shared, resident = sum(u.megabytes for u in after.values()), sum(u.resident for u in after.values())
+    print(f"memory {shared:.0f} MB PSS, {resident:.0f} MB RSS")
     print("block's end to a client:", milliseconds(blocks))
     print("record's end to its fit:", milliseconds(fits))
     if trips:

@@ -37,6 +37,8 @@ class CellStatus:
     temperature: float | None = None
     #: Real seconds since the last sample.
     sample_age: float | None = None
+    #: True where the daemon itself has stopped the cell, and nobody has answered.
+    needs_operator: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ from caprig_bus.status import CellStatus, Status
 def needs_attention(status: Status) -> list[str]:
     """List what is wrong."""
     return [
-        *(f"cell {cell.name} has tripped: {cell.reason}" for cell in status.cells if cell.state == "tripped"),
+        *(f"cell {cell.name} is {cell.state}: {cell.reason}" for cell in status.cells if cell.needs_operator),
         *(device.error for device in status.devices if not device.connected),
         *(f"{process.name} keeps crashing" for process in status.processes if process.failing),
         *([f"storage: {status.storage.error}"] if status.storage.error else []),
@@ -42,7 +42,7 @@ def print_status(status: Status) -> None:
         *(
             f"Cell {cell.name}: {cell.reason}"
             for cell in status.cells
-            if cell.reason and cell.state != "tripped"
+            if cell.reason and not cell.needs_operator
         ),
         "Devices: " + ", ".join(f"{device.name} ({device.driver})" for device in status.devices),
         "Processes: " + ", ".join(processes),

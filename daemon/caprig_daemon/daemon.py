@@ -22,7 +22,7 @@ from caprig_daemon.devices.interface import DeviceError, DeviceLost
 from caprig_daemon.floor import Floor
 from caprig_daemon.hub import Hub
 from caprig_daemon.link import Link
-from caprig_daemon.lock import locked
+from caprig_daemon.lock import in_service, locked
 from caprig_daemon.logbook import Logbook
 from caprig_daemon.safe_state import has_outputs
 from caprig_daemon.supervisor import Child, Guardian
@@ -79,6 +79,7 @@ class Daemon:
             http = http.model_copy(update={"port": self._options.http_port, "enabled": True})
         with ExitStack() as stack:
             lock = stack.enter_context(locked(rig.data_dir))
+            stack.enter_context(in_service(rig.path))
             stack.callback(self._close_devices)
             errors = self._open_devices()
             listener = stack.enter_context(http_socket.bind(http)) if http.enabled else None

@@ -24,9 +24,9 @@ from caprig_daemon.devices.interface import (
     Thermometer,
 )
 from caprig_daemon.devices.traits import Unacknowledged
-from caprig_daemon.interlocks import look_at
 from caprig_daemon.link import Link
 from caprig_daemon.safe_state import has_outputs
+from caprig_daemon.scene import Scene
 
 Verdict = Literal["ok", "warning", "failed"]
 _T = TypeVar("_T")
@@ -171,7 +171,7 @@ class _Visit:
 
         if (image := self._wait(good_image, device.image_interval, "image", cells[0])) is not None:
             for cell in cells:
-                hottest, excess = look_at(image, cell.table)
+                hottest, excess = Scene(image).look_at(cell.table)
                 if math.isfinite(hottest + excess):
                     self._judge_temperature(cell, "camera", hottest)
                 else:

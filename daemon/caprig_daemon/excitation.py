@@ -14,7 +14,7 @@ from caprig_bus.errors import CaprigError
 _MAX_HARMONIC = 200_000
 _MAX_SAMPLES = 30_000_000
 # A converter's staircase has images at its rate minus each tone. This keeps them well clear.
-_SAMPLES_PER_PERIOD = 4
+SAMPLES_PER_PERIOD = 4
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,9 @@ def design(
     ticks = max(1, round(input_rate / lowest / clocks.denominator))
     input_samples, output_samples = ticks * clocks.denominator, ticks * clocks.numerator
     actual = input_rate / input_samples
-    if min(input_samples, output_samples) < _SAMPLES_PER_PERIOD * harmonics[-1]:
+    if min(input_samples, output_samples) < SAMPLES_PER_PERIOD * harmonics[-1]:
         raise CaprigError(
-            f"a tone at {lowest * harmonics[-1]:g} Hz needs {_SAMPLES_PER_PERIOD} samples a period, and the device "
+            f"a tone at {lowest * harmonics[-1]:g} Hz needs {SAMPLES_PER_PERIOD} samples a period, and the device "
             f"runs at {min(input_rate, output_rate):g} S/s; raise its rate or lower the highest tone"
         )
     if abs(actual / lowest - 1) > 0.2:

@@ -19,7 +19,7 @@ from caprig_daemon.sequencer import control
 from caprig_daemon.sequencer.cell import Cell
 from caprig_daemon.station import Station
 
-_WATCH_INTERVAL = 0.2
+_WATCH_INTERVAL, _PAUSE = 0.2, 0.6
 # No driver call may take this long. Past it, the daemon counts as hung.
 _STALL = 5.0
 
@@ -121,10 +121,14 @@ class Floor:
                 cell.lock.release()
 
     def _keep_watch(self) -> None:
+        paused = False
         try:
             while not self._halted.wait(_WATCH_INTERVAL):
+                # After a pause of the whole machine, the inputs get one interval to catch up.
+                paused = not paused and time.monotonic() - self._watched_at > _PAUSE
                 for cell in self.cells.values():
-                    cell.watch()
+                    if not paused:
+                        cell.watch()
                     self._watched_at = time.monotonic()
                 for link in self._links.values():
                     if link.connected and has_outputs(link.device):

@@ -1,9 +1,12 @@
 """Decides when a cell must be taken off power."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from caprig_daemon.config.rig import CellPlan
+from caprig_daemon.devices.interface import Camera, Thermometer
+from caprig_daemon.link import Link
 from caprig_daemon.samples import Reading
 
 # A reading this close to its range is taken as clipped: the true value may be anything beyond.
@@ -29,6 +32,8 @@ class Sensor:
 
     name: str
     interval: float
+    #: Names what `excess` is measured between, so that rewiring takes a new zero.
+    wiring: str
     hottest: float = math.nan
     #: The cell's mean temperature above its reference, or above 0 degC where it has none.
     excess: float = math.nan
@@ -42,13 +47,28 @@ class Sensor:
 class Interlocks:
     """Watches one cell. Each check raises `Trip`."""
 
-    def __init__(self, plan: CellPlan, sensors: dict[str, Sensor], slack: float) -> None:
+    def __init__(self, plan: CellPlan, links: Mapping[str, Link], slack: float) -> None:
         self._limits, self._cell = plan.limits, plan.table
-        self.sensors = sensors
         self._slack = slack
-        self.reset()
+        self.sensors: dict[str, Sensor] = {}
+        cell = plan.table
+        if cell.camera and isinstance(camera := links[cell.camera.device].device, Camera):
+            wiring = f"camera {cell.region} against {cell.reference}"
+            self.sensors["camera"] = Sensor(f"camera {cell.camera.device}", camera.image_interval, wiring)
+        if cell.thermometer and isinstance(probe := links[cell.thermometer.device].device, Thermometer):
+            wiring = "thermometer against the air" if cell.reference_thermometer else "thermometer"
+            name = f"thermometer {':'.join(cell.thermometer)}"
+            self.sensors["thermometer"] = Sensor(name, probe.reading_interval, wiring)
+        self._forget_held()
 
-    def reset(self) -> None:
+    def begin(self, zeros: dict[str, float]) -> None:
+        """Start watching, and add to `zeros` each sensor that has none in this run."""
+        self._forget_held()
+        for sensor in self.sensors.values():
+            if math.isfinite(sensor.excess):
+                zeros.setdefault(sensor.wiring, sensor.excess)
+
+    def _forget_held(self) -> None:
         self._held = math.nan
         self._held_seconds = self._held_charge = 0.0
         self._held_samples = 0
@@ -71,7 +91,7 @@ class Interlocks:
     def check_alive(self, reading: Reading, driven: float, noisy: bool) -> None:
         """Look for a voltage reading that has frozen. `driven` is the current that the source was told to give."""
         if not reading.lowest_voltage == reading.highest_voltage == self._held:
-            self.reset()
+            self._forget_held()
             self._held = reading.highest_voltage
             return
         self._held_seconds += reading.duration
@@ -90,12 +110,12 @@ class Interlocks:
     def check_temperature(self, zeros: dict[str, float]) -> None:
         """`zeros` holds each sensor's `excess` at the start of the run."""
         limits = self._limits
-        for key, sensor in self.sensors.items():
+        for sensor in self.sensors.values():
             if not sensor.is_fresh(self._slack):
                 raise Trip("stale", f"no good temperature from {sensor.name} for {sensor.age:.3g} s")
             if sensor.hottest > limits.max_temperature:
                 text = f"{sensor.hottest:.1f} degC is above the limit of {limits.max_temperature:g} degC"
                 raise Trip("temperature", text)
-            rise = sensor.excess - zeros.get(key, sensor.excess)
+            rise = sensor.excess - zeros.get(sensor.wiring, sensor.excess)
             if rise > limits.max_rise:
                 raise Trip("rise", f"a rise of {rise:.1f} K is above the limit of {limits.max_rise:g} K")

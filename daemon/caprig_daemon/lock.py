@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -42,3 +42,18 @@ def locked(data_dir: Path) -> Iterator[IO[bytes]]:
         file.seek(0)
         file.write(b"%-19d\n" % os.getpid())
         yield file
+
+
+@contextmanager
+def in_service(rig_file: Path) -> Iterator[None]:
+    """Mark a rig file as being run, whatever the data directory."""
+    with ExitStack() as stack:
+        with suppress(OSError):
+            posix.try_lock(stack.enter_context(rig_file.open("rb")), shared=True)
+        yield
+
+
+def is_in_service(rig_file: Path) -> bool:
+    with suppress(OSError), rig_file.open("rb") as file:
+        return not posix.try_lock(file)
+    return False

@@ -11,10 +11,10 @@ from contextlib import suppress
 from typing import IO
 
 
-def try_lock(file: IO[bytes]) -> bool:
+def try_lock(file: IO[bytes], shared: bool = False) -> bool:
     """Lock a file until every process that holds it open has closed it or died."""
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     return True

@@ -13,10 +13,16 @@ THERMOMETER = {"thermometer": "sim:A", "reference_thermometer": "sim:ambient"}
 SIM = {"compliance": False, "cells": {"A": {"thermal_time_constant": 20}}}
 
 
-def running(folder, cell=None, steps=SLOW_CHARGE, sim=SIM):
-    cells = {"A": {"supply_relays": ["sim:A.supply"]} | (cell or {}), "B": {"protocol": "other"}}
+def running(folder, cell=None, steps=SLOW_CHARGE, sim=SIM, hub=None):
+    # Overstress keeps the step from ending at the rated voltage, so that the interlock has to act.
+    cells = {
+        "A": {"supply_relays": ["sim:A.supply"], "overstress": ["voltage"]} | (cell or {}),
+        "B": {"protocol": "other"},
+    }
     protocols = {"other": {"steps": SLOW_CHARGE}}
-    rig = SteppedRig(write_rig(folder, steps, cells, sim, protocols=protocols, safety={"stale_after": 1}))
+    rig = SteppedRig(
+        write_rig(folder, steps, cells, sim, protocols=protocols, safety={"stale_after": 1}), hub
+    )
     rig.until(state="running")
     rig.advance(3)
     return rig
@@ -126,3 +132,37 @@ def test_a_cell_whose_region_is_out_of_view_does_not_start(tmp_path):
     rig.advance(50)
     assert (rig.status().state, outputs_on(rig.data_dir)) == ("waiting", [])
     assert "region" in rig.status().reason
+    assert not rig.status().needs_operator
+    rig.advance(1300)
+    assert rig.status().needs_operator
+    assert [event.severity for event in rig.events("state")].count("alarm") == 1
+
+
+@pytest.mark.parametrize("fault", ["shorted", "open"])
+def test_a_cell_that_fails_in_mid_float_is_switched_off(tmp_path, fault):
+    rig = running(tmp_path, steps=[{"step": "hold", "voltage": 2.7, "duration": "1000 h"}])
+    rig.advance(200)
+    inject(rig.data_dir, fault, "A")
+    status = rig.until(state="tripped")
+    assert (status.interlock, status.elapsed) == ("timeout", pytest.approx(20 + 3 * 9 + 60, abs=1))
+
+
+def test_a_cell_too_resistive_to_cycle_trips(tmp_path):
+    cycle = [
+        {"step": "charge", "current": 1.4, "until": 2.7},
+        {"step": "discharge", "current": 1.4, "until": 0.1},
+    ]
+    sim = {"cells": {"A": {"series_resistance": 1.0}}}
+    rig = running(tmp_path, steps=[{"step": "repeat", "times": 99, "steps": cycle}], sim=sim)
+    assert "through 1.0" in rig.until(state="tripped", interlock="resistance").reason
+
+
+@pytest.mark.parametrize(
+    ("first", "then"), [(THERMOMETER, {"thermometer": "sim:A"}), ({"thermometer": "sim:A"}, THERMOMETER)]
+)
+def test_rewiring_the_reference_does_not_shift_the_rise(tmp_path, first, then):
+    hub = running(tmp_path, first).hub
+    rig = running(tmp_path, then, hub=hub)
+    inject(rig.data_dir, "overheat", "A", value=30)
+    assert rig.until(state="tripped").interlock == "rise"
+    assert cell_states(rig.data_dir)["A"].rise == pytest.approx(15, abs=1)

@@ -135,6 +135,7 @@ def test_an_operator_s_day(tmp_path, cli):
         gaps = [message for message in rig.client.frames("raw.dc.B") if isinstance(message, Gap)]
         assert ["unplugged" in gap.reason for gap in gaps] == [True]
 
+        assert "but not in" in cli("safe", path, "--data-dir", tmp_path / "other").err
         assert cli("safe", path).code == 0
         assert outputs_on(rig.data_dir) == []
         assert cli("resume", "A", *at).code == 0

@@ -9,7 +9,7 @@ from caprig_daemon.config.tables import CellTable
 
 # Default limits sit this far past the ratings, so that a step which ends at a rating does not trip.
 _VOLTAGE_MARGIN = 0.05
-_CURRENT_MARGIN = 0.10
+CURRENT_MARGIN = 0.10
 # A limit may be set this far past a rating without overstress.
 _LEEWAY = 1.10
 _RISE = 15.0
@@ -32,7 +32,7 @@ def cell_limits(name: str, cell: CellTable, protocol: Protocol) -> Limits:
     limits = Limits(
         given.max_voltage or cell.rated_voltage + margin,
         -margin if given.min_voltage is None else given.min_voltage,
-        given.max_current or rated_current * (1 + _CURRENT_MARGIN),
+        given.max_current or rated_current * (1 + CURRENT_MARGIN),
         cell.rated_temperature if given.max_temperature is None else given.max_temperature,
         given.max_rise or _RISE,
     )

@@ -26,14 +26,15 @@ def _current(text: object, info: ValidationInfo) -> float:
             continue
         if amount is None:
             raise ValueError(f"{text!r} needs the cell's `mass`")
-        return value * amount
+        # Rounded, so that "140 mA/F" on 10 F is the same protocol as "1.4 A".
+        return float(f"{value * amount:.12g}")
     raise ValueError(f'expected a current, such as "1.4 A", "5 A/g", "10 mA/F" or "40 mA/F/V", got {text!r}')
 
 
 def _voltage(text: object, info: ValidationInfo) -> float:
     cell: CellTable = info.context  # type: ignore[assignment]
     if isinstance(text, str) and text.rstrip().endswith("%"):
-        return parse_quantity(text, "") * cell.rated_voltage
+        return round(parse_quantity(text, "") * cell.rated_voltage, 12)
     return parse_quantity(text, "V")
 
 

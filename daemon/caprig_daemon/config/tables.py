@@ -172,6 +172,14 @@ class AcquisitionTable(Settings):
     block: Annotated[Seconds, Field(ge=0.001, le=60)] = 0.1
     dc_rate: Annotated[Hertz, Positive] = 100.0
 
+    @model_validator(mode="after")
+    def _fit_in_block(self) -> Self:
+        if self.block * self.dc_rate < 1:
+            raise ValueError(
+                f"a block must hold one averaged sample; set dc_rate to {1 / self.block:g} Hz or more"
+            )
+        return self
+
 
 class SafetyTable(Settings):
     hang_timeout: Annotated[Seconds, Field(ge=0.6)] = 1.2

@@ -22,6 +22,7 @@ from caprig_daemon.devices.interface import (
     Source,
     Thermometer,
 )
+from caprig_daemon.excitation import SAMPLES_PER_PERIOD
 
 _INTERFACES: dict[Role, type] = {
     "voltage": AnalogInput,
@@ -124,6 +125,10 @@ def _beyond_source(step: StepTable, cell: CellTable, source: Source) -> str:
         return f"the source {device!r} cannot do a {step.step} step; change the step, or use another source"
     if isinstance(step, AcStep) and device != cell.voltage.device:
         return "impedance needs the source and the inputs on one device, since two clocks drift apart"
-    if step.peak_current(cell) > source.max_current(port):
-        return f"{step.peak_current(cell):g} A is more than the {source.max_current(port):g} A that {device!r} can drive"
+    if isinstance(step, AcStep) and isinstance(source, AnalogInput):
+        highest, rate = max(step.frequencies or [step.highest]), source.nominal_rate()
+        if rate and SAMPLES_PER_PERIOD * highest > rate:
+            return f"{highest:g} Hz needs {SAMPLES_PER_PERIOD * highest:g} S/s, and {device!r} samples at {rate:g}"
+    if (peak := step.peak_current(cell)) > (most := source.max_current(port)):
+        return f"{peak:g} A is more than the {most:g} A that {device!r} can drive"
     return ""

@@ -85,7 +85,7 @@ class Device(ABC, Generic[SettingsT]):
         finally:
             self.close()
 
-    def preload(self) -> None:  # noqa: B027
+    def preload(self) -> None:
         """Import whatever `force_safe` needs, so that it is quick. Touch no hardware, and never raise."""
 
     def keep_alive(self) -> None:
@@ -115,6 +115,10 @@ class Block:
 
 
 class AnalogInput(ABC):
+    def nominal_rate(self) -> float | None:
+        """Return the rate that the settings ask for, if they fix one. Touch no hardware."""
+        return None
+
     @abstractmethod
     def start(self, ports: Sequence[str]) -> InputFormat:
         """Begin sampling without a break. Called once after each `open`."""

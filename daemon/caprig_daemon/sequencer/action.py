@@ -32,6 +32,11 @@ class Bench:
     grain: int = 1
     #: The voltage of the hold that set the cell's present charge.
     bias: float | None = None
+    #: Whether the last step to move any charge was a charge or a hold.
+    charged: bool = False
+
+    def set_charge(self, charged: bool, bias: float | None = None) -> None:
+        self.charged, self.bias = charged, bias
 
     @property
     def voltage(self) -> float:

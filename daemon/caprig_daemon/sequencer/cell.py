@@ -15,8 +15,8 @@ from caprig_bus.status import CellState, CellStatus
 from caprig_daemon.config import steps
 from caprig_daemon.config.rig import CellPlan
 from caprig_daemon.config.tables import RigTables
-from caprig_daemon.devices.interface import Camera, DeviceLost, InputFormat, Thermometer
-from caprig_daemon.interlocks import Interlocks, Sensor, Trip
+from caprig_daemon.devices.interface import DeviceLost, InputFormat
+from caprig_daemon.interlocks import Interlocks, Trip
 from caprig_daemon.link import Link
 from caprig_daemon.logbook import Logbook
 from caprig_daemon.samples import Reading, Samples
@@ -26,7 +26,8 @@ from caprig_daemon.sequencer.action import Action, Bench
 from caprig_daemon.sequencer.monitor_action import Monitor
 from caprig_daemon.sequencer.noise_action import Noise
 from caprig_daemon.sequencer.outputs import Outputs
-from caprig_daemon.sequencer.records import Record, Recorder
+from caprig_daemon.sequencer.records import Recorder
+from caprig_daemon.sequencer.standby import Standby
 from caprig_daemon.sequencer.thermography import Thermography
 from caprig_daemon.sequencer.walk import Progress, Walk
 
@@ -40,10 +41,6 @@ _ACTIONS: dict[type, type[Action[Any]]] = {
     steps.Noise: Noise,
     steps.Monitor: Monitor,
 }
-# More than this share of the rated current, for this long with the outputs off, is a source that will not stop.
-_STRAY_SHARE, _STRAY_SECONDS = 0.1, 1.0
-# A cell that comes back from an outage with less than this share of its voltage may be shorted, or another cell.
-_KEPT_SHARE = 0.2
 _SAVE_SECONDS = 60.0
 
 
@@ -58,26 +55,16 @@ class Cell:
         self._bench = Bench(plan.table, Outputs(plan, links), self._recorder, self.progress)
         self.thermography = Thermography(plan.table, self._recorder)
         self._stale_after = rig.safety.stale_after + rig.acquisition.block
-        self._interlocks = Interlocks(plan, self._sensors(), self._stale_after + rig.acquisition.block)
+        self._interlocks = Interlocks(plan, self.links, self._stale_after + rig.acquisition.block)
         self._walk = Walk(plan.protocol.root, self.progress)
         self._action: Action[Any] | None = None
-        self._idle: Record | None = None
+        self._standby = Standby(self._bench, self._interlocks, self.links)
         self._noisy = self._alarmed = False
-        self._stray = self._saved_at = 0.0
+        self._saved_at = 0.0
         #: When the input last gave a sample, on the monotonic clock.
         self.sampled_at: float | None = None
         #: Set once the guardian and the nodes are up. No cell starts before.
         self.released = False
-
-    def _sensors(self) -> dict[str, Sensor]:
-        sensors = {}
-        for key, port in self.plan.table.wires():
-            device = self.links[port.device].device
-            if key == "camera" and isinstance(device, Camera):
-                sensors[key] = Sensor(f"camera {port.device}", device.image_interval)
-            elif key == "thermometer" and isinstance(device, Thermometer):
-                sensors[key] = Sensor(f"thermometer {':'.join(port)}", device.reading_interval)
-        return sensors
 
     def prepare(self, input_format: InputFormat, grain: int) -> None:
         """Learn the input's real rate, and design the waveforms now rather than in mid-run."""
@@ -143,7 +130,7 @@ class Cell:
             if self._action:
                 self.halt("waiting", link.error)
             if link.name == cell.voltage.device:
-                self._close_idle()
+                self._standby.reset()
                 self._recorder.latest = None
             for key, sensor in self._interlocks.sensors.items():
                 if getattr(cell, key).device == link.name:
@@ -173,32 +160,33 @@ class Cell:
         failures = self._bench.outputs.safe() if self.progress.state == "running" or interlock else []
         if action:
             action.interrupt()
-            self._walk.note(action.step, action.seconds)
+            self._note(action)
         self.thermography.end(interrupted=True)
-        self._stray = 0.0
         if state in ("stopped", "finished"):
             self.progress.cursor = self.progress.resume_at = ()
         self.enter(state, reason, interlock)
         for failure in dict.fromkeys(failures):
             self._logbook.event("device", f"an output may still be on: {failure}", self.name, "alarm")
 
-    def enter(self, state: CellState, reason: str, interlock: str = "") -> None:
+    def enter(self, state: CellState, reason: str, interlock: str = "", needs_operator: bool = False) -> None:
         """Change state, and store and announce that."""
         progress = self.progress
         progress.state, progress.reason, progress.interlock = state, reason, interlock
-        self._close_idle()
+        progress.needs_operator = needs_operator or bool(interlock)
+        self._standby.reset()
         self._save(urgent=True)
         if interlock:
             self._logbook.event("trip", reason, self.name, "alarm", interlock=interlock)
         else:
-            self._logbook.event("state", f"{state}: {reason}" if reason else state, self.name, state=state)
+            text = f"{state}: {reason}" if reason else state
+            self._logbook.event("state", text, self.name, "alarm" if needs_operator else "info", state=state)
 
     def shut_down(self, reason: str) -> None:
         with self.lock:
             self.released = False
             if self._action:
                 self.halt("waiting", reason)
-            self._close_idle()
+            self._standby.reset()
 
     def status(self) -> CellStatus:
         progress, action, latest = self.progress, self._action, self._recorder.latest
@@ -223,6 +211,7 @@ class Cell:
             latest[1] if latest else None,
             max(temperatures, default=None),
             None if self.sampled_at is None else time.monotonic() - self.sampled_at,
+            progress.needs_operator,
         )
 
     @contextmanager
@@ -259,64 +248,46 @@ class Cell:
             self._alarmed = True
         self.thermography.add(reading)
         if self.progress.elapsed - self._saved_at > _SAVE_SECONDS:
-            self._walk.note(action.step, action.seconds)
+            self._note(action)
             self._save()
         return action.feed(reading)
 
     def _stand_by(self, reading: Reading) -> bool:
         """Record a cell that is not running, and start it if it is waiting and passes its check."""
-        cell, progress = self.plan.table, self.progress
+        progress, standby = self.progress, self._standby
         waiting = progress.state == "waiting" and self.released
-        if waiting and not cell.has_outputs and not self._obstacle():
+        if waiting and not self.plan.table.has_outputs and not standby.obstacle():
             # A monitored cell's first block is part of its record.
             self._begin()
             return self._run(reading)
-        self._idle = self._idle or self._recorder.open("dc", "rest", progress.state, {})
-        self._idle.write(reading.dc)
-        flowing = bool(cell.source) and abs(reading.current[-1]) > _STRAY_SHARE * (cell.rated_current or 0.0)
-        self._stray = self._stray + reading.duration if flowing else 0.0
-        if self._stray > max(_STRAY_SECONDS, reading.duration) and progress.interlock != "stray-current":
-            raise Trip(
-                "stray-current",
-                f"{reading.current[-1]:.3g} A flows with the outputs off; disconnect the cell",
-            )
-        if waiting:
-            progress.reason = self._obstacle() or ("current is flowing" if flowing else "")
-            if not progress.reason and self._passes_check(reading):
-                self._recorder.remember(reading.dc, float(reading.voltage[-1]), float(reading.current[-1]))
-                self._begin()
+        standby.take(reading)
+        if not waiting:
+            return False
+        if obstacle := standby.obstacle():
+            progress.reason = obstacle
+            if standby.is_overdue() and not progress.needs_operator:
+                self.enter("waiting", obstacle, needs_operator=True)
+        elif doubt := standby.doubt(reading):
+            self.enter("paused", doubt, needs_operator=True)
+        else:
+            self._recorder.remember(reading.dc, float(reading.voltage[-1]), float(reading.current[-1]))
+            self._begin()
         return False
 
-    def _obstacle(self) -> str:
-        lost = next((link.error for link in self.links.values() if not link.connected), "")
-        blind = self._interlocks.stale_sensor() if self.plan.table.has_outputs else ""
-        return lost or (blind and f"no temperature yet from {blind}; check it and the cell's region")
-
-    def _passes_check(self, reading: Reading) -> bool:
-        self._interlocks.check_limits(reading)
-        self._interlocks.check_temperature(self.progress.zeros)
-        expected, found = self.progress.expected_voltage, float(reading.voltage[-1])
-        if expected > _KEPT_SHARE * self.plan.table.rated_voltage and found < _KEPT_SHARE * expected:
-            self.enter(
-                "paused", f"the cell fell from {expected:.2f} V to {found:.2f} V; check it, then resume"
-            )
-            return False
-        return True
-
     def _begin(self) -> None:
-        for key, sensor in self._interlocks.sensors.items():
-            if math.isfinite(sensor.excess):
-                self.progress.zeros.setdefault(key, sensor.excess)
-        self._interlocks.reset()
-        self._walk = Walk(self.plan.protocol.root, self.progress)
-        self._bench.bias = None
+        self._interlocks.begin(self.progress.zeros)
+        self._bench.set_charge(False)
+        if earlier := self._walk.rewind():
+            self._logbook.event(
+                "protocol", f"going back to the {earlier.step} step, to repeat the measurement", self.name
+            )
         self.enter("running", "")
         self._start_step()
 
     def _next_step(self) -> None:
         action, self._action = self._action, None
         assert action is not None
-        if self._walk.leave(action.step):
+        if self._walk.leave(action.step, action.seconds):
             self._start_step()
         else:
             self.thermography.end(interrupted=False)
@@ -327,16 +298,17 @@ class Cell:
         kind = next(_ACTIONS[base] for base in type(step).__mro__ if base in _ACTIONS)
         action = kind(step, self._bench, seconds)
         self.thermography.enter(step, self.progress.cycle)
-        drains = isinstance(step, steps.Discharge | steps.Load | steps.Noise | steps.Monitor)
-        self.progress.expected_voltage = 0.0 if drains else min((self._bench.voltage, *step.voltages()))
+        self._note(action)
         action.start()
         self._action = action
         self._save(urgent=True)
 
-    def _close_idle(self) -> None:
-        if self._idle is not None:
-            self._idle.close("done")
-            self._idle = None
+    def _note(self, action: Action[Any]) -> None:
+        """Bring up to date what a resume needs to know of the step under way."""
+        step = action.step
+        self._walk.note(step, action.seconds)
+        drains = isinstance(step, steps.Discharge | steps.Load | steps.Noise | steps.Monitor)
+        self.progress.expected_voltage = 0.0 if drains else min((self._bench.voltage, *step.voltages()))
 
     def _save(self, urgent: bool = False) -> None:
         self._saved_at = self.progress.elapsed

@@ -42,7 +42,8 @@ def carry_out(cell: Cell, action: str, options: Mapping[str, Any]) -> str:
         if action == "resume":
             if change := _change(cell):
                 raise CaprigError(f"cannot resume cell {cell.name}: {change}")
-            progress.expected_voltage = 0.0
+            # The operator may have mended a contact or recharged the cell.
+            progress.expected_voltage = progress.resistance = 0.0
             cell.enter("waiting", "resumed by an operator")
             return f"{cell.name}: resumes once the cell passes its check"
         if action == "acknowledge":
@@ -67,7 +68,8 @@ def start(cell: Cell, serial: object = None, keep_run: bool = False) -> None:
             setattr(progress, field.name, getattr(fresh, field.name))
     progress.fingerprint, progress.configured_serial = cell.plan.fingerprint, configured
     progress.cursor = progress.resume_at = cursor.first(cell.plan.protocol.root)
-    progress.credit, progress.credit_at, progress.expected_voltage = 0.0, (), 0.0
+    progress.preparation, progress.credits = (), {}
+    progress.expected_voltage = progress.resistance = 0.0
     cell.enter("waiting", "starting")
 
 
@@ -77,7 +79,8 @@ def take_up(cell: Cell, wait_for_operator: bool, again: bool) -> str:
     change = _change(cell) if progress.resume_at else ""
     if progress.state in ("running", "waiting"):
         if change or wait_for_operator:
-            cell.enter("paused", change or "the daemon was restarted; check the cell, then resume")
+            reason = change or "the daemon was restarted; check the cell, then resume"
+            cell.enter("paused", reason, needs_operator=True)
         else:
             cell.enter("waiting", "resuming after a restart")
     elif (progress.state == "idle" and cell.plan.table.autostart) or (

@@ -1,10 +1,12 @@
 """The steps that set a current or a voltage, or leave the cell alone."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from caprig_daemon.config import steps
+from caprig_daemon.interlocks import Trip
 from caprig_daemon.samples import Reading
 from caprig_daemon.sequencer.action import Action
 
@@ -14,6 +16,9 @@ _GRACE = 60.0
 # A block covers at most this share of the way to the goal, since capacitance changes with voltage.
 _APPROACH = 0.8
 _SWEEP_STAIR = 0.002
+# A regulated cell has not arrived while it is further from its set point than this share of its rated voltage.
+_ASTRAY = 0.1
+_RegulatedT = TypeVar("_RegulatedT", bound=steps.VoltageControlled)
 
 
 class Rest(Action[steps.Rest]):
@@ -22,6 +27,7 @@ class Rest(Action[steps.Rest]):
             "dc", self.step.step, self.step.label, {"duration": self.duration}
         )
         if isinstance(self.step, steps.SelfDischarge):
+            self.bench.set_charge(False)
             self.bench.outputs.isolate()
         else:
             self.bench.outputs.rest()
@@ -35,10 +41,21 @@ class ConstantCurrent(Action[steps.ConstantCurrent]):
         self._slope = step.current / bench.cell.capacitance
         current = self._sign * step.current
         jump = (current - (self._edge[1] if self._edge else 0.0)) * bench.progress.resistance
-        self._distance = math.inf if step.until is None else self._sign * (step.until - bench.voltage - jump)
+        self._until = step.until
+        if step.until is None and "voltage" not in bench.cell.overstress:
+            self._until = bench.cell.rated_voltage if current > 0 else 0.0
+        self._distance = (
+            math.inf if self._until is None else self._sign * (self._until - bench.voltage - jump)
+        )
         # Switching on would carry a cell that is already there past its goal, and perhaps past its limit.
         self._skipped = self._distance <= 0
-        bench.bias = None
+        if self._skipped and current < 0 and bench.charged:
+            raise Trip(
+                "resistance",
+                f"at {step.current:g} A through {bench.progress.resistance:.3g} ohm the charged cell would be below "
+                f"{self._until:g} V at once; check the cell and its contacts, or lower the current",
+            )
+        bench.set_charge(current > 0)
         if self._skipped:
             self.duration = 0.0
             self.record = bench.recorder.open("dc", "rest", step.label, {})
@@ -54,15 +71,15 @@ class ConstantCurrent(Action[steps.ConstantCurrent]):
     def advance(self, reading: Reading) -> bool:
         if self._skipped:
             return True
-        voltage, step = reading.voltage, self.step
+        voltage = reading.voltage
         if self._edge is not None:
             self._learn_resistance(reading, *self._edge[:2])
         elif reading.duration:
             self._slope = max(
                 self._sign * (voltage[-1] - self.bench.voltage) / reading.duration, self._slope / 2
             )
-        if step.until is not None:
-            self._distance = self._sign * (step.until - float(voltage[-1]))
+        if self._until is not None:
+            self._distance = self._sign * (self._until - float(voltage[-1]))
         done = self._distance <= 0
         if self._sign < 0 and (done or self.is_due()):
             self.bench.progress.cycle += 1
@@ -92,7 +109,7 @@ class Load(Action[steps.Load]):
             self.timeout = step.timeout or load_timeout(resistance, bench.cell.capacitance)
         settings = {"resistance": resistance, "until": step.until, "duration": step.duration}
         self.record = bench.recorder.open("dc", "load", step.label, settings)
-        bench.bias = None
+        bench.set_charge(False)
         bench.outputs.load()
 
     def advance(self, reading: Reading) -> bool:
@@ -104,32 +121,55 @@ def load_timeout(resistance: float, capacitance: float) -> float:
     return _PATIENCE * 10 * resistance * capacitance + _GRACE
 
 
-class Hold(Action[steps.Hold]):
+class _Regulated(Action[_RegulatedT]):
+    """A step that sets the voltage. A short or an open contact keeps the cell from following."""
+
+    _astray = 0.0
+
+    def check_follows(self, reading: Reading, voltage: float) -> None:
+        cell, found = self.bench.cell, float(reading.voltage[-1])
+        self._astray = (
+            self._astray + reading.duration if abs(found - voltage) > _ASTRAY * cell.rated_voltage else 0.0
+        )
+        if self._astray > _GRACE:
+            filling = (
+                cell.capacitance
+                * cell.rated_voltage
+                / self.bench.outputs.current_limit(self.step.current_limit)
+            )
+            if self._astray > _PATIENCE * filling + _GRACE:
+                text = f"the cell is at {found:.3g} V, not {voltage:.3g} V, after {self._astray:.0f} s"
+                raise Trip("timeout", f"{text}; look for a short or an open contact")
+
+
+class Hold(_Regulated[steps.Hold]):
     def start(self) -> None:
         step, bench = self.step, self.bench
         measure = "leakage" if isinstance(step, steps.Leakage) else None
         settings = {"voltage": step.voltage, "duration": step.duration, "measure": measure}
         self.record = bench.recorder.open("dc", "hold", step.label, settings)
-        bench.bias = step.voltage
+        bench.set_charge(True, step.voltage)
         bench.outputs.set_voltage(step.voltage, step.current_limit)
 
     def advance(self, reading: Reading) -> bool:
         step = self.step
+        self.check_follows(reading, step.voltage)
         arrived = abs(reading.voltage[-1] - step.voltage) < 0.01 * self.bench.cell.rated_voltage
         return bool(step.until_current and arrived and abs(reading.current.mean()) <= step.until_current)
 
 
-class Sweep(Action[steps.Sweep]):
+class Sweep(_Regulated[steps.Sweep]):
     def start(self) -> None:
         step = self.step
         self._half = (step.high - step.low) / step.scan_rate
         self.duration = 2 * step.cycles * self._half
         settings = {"low": step.low, "high": step.high, "scan_rate": step.scan_rate, "cycles": step.cycles}
         self.record = self.bench.recorder.open("dc", "sweep", step.label, settings)
-        self.bench.bias = None
+        self.bench.set_charge(False)
         self._steer()
 
     def advance(self, reading: Reading) -> bool:
+        self.check_follows(reading, self._voltage)
         if not self.is_due():
             self._steer()
         return False
@@ -139,7 +179,8 @@ class Sweep(Action[steps.Sweep]):
         leg, into = divmod(self.seconds + 1e-9, self._half)
         self._to_turn = self._half - into
         start, slope = (step.high, -step.scan_rate) if leg % 2 else (step.low, step.scan_rate)
-        self.bench.outputs.set_voltage(start + slope * into, step.current_limit, slope)
+        self._voltage = start + slope * into
+        self.bench.outputs.set_voltage(self._voltage, step.current_limit, slope)
 
     def time_left(self) -> float:
         # A source that cannot ramp makes a staircase, so the stairs are kept small.

@@ -41,7 +41,7 @@ class Noise(Action[steps.Noise]):
         self._count = 0
         self._channels: tuple[Channel, ...] = ()
         self._enough = False
-        bench.bias = None
+        bench.set_charge(False)
         bench.outputs.load()
 
     def advance(self, reading: Reading) -> bool:

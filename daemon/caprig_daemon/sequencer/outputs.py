@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from caprig_daemon.config.limits import CURRENT_MARGIN
 from caprig_daemon.config.rig import CellPlan
 from caprig_daemon.config.tables import Port
 from caprig_daemon.devices.interface import Amplification, DeviceError, Preamplifier, Source
@@ -22,6 +23,9 @@ class Outputs:
         self._compliance = max(
             ceiling - _COMPLIANCE_MARGIN * plan.table.rated_voltage, (highest_step + ceiling) / 2
         )
+        self._most_current = min(
+            plan.table.rated_current or 0.0, plan.limits.max_current / (1 + CURRENT_MARGIN)
+        )
         self._closed: set[Port] = set()
         self._driving = self._amplifying = False
         #: The constant current that the source was told to give, or 0.
@@ -31,10 +35,12 @@ class Outputs:
         self._drive(lambda source, port: source.set_current(port, current, self._compliance))
         self.current = current
 
+    def current_limit(self, given: float | None) -> float:
+        """Return a step's current limit: by default the most that cell, interlock and source allow."""
+        return given or min(self._most_current, self._ask(lambda source, port: source.max_current(port)))
+
     def set_voltage(self, voltage: float, current_limit: float | None, slope: float = 0.0) -> None:
-        limit = current_limit or min(
-            self._cell.rated_current or 0.0, self._ask(lambda s, p: s.max_current(p))
-        )
+        limit = self.current_limit(current_limit)
         self._drive(lambda source, port: source.set_voltage(port, voltage, limit, slope))
 
     def waveform_rate(self, wanted: float) -> float:

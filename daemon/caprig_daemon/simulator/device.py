@@ -92,6 +92,9 @@ class Simulator(Device[SimulatorSettings], AnalogInput, Source, Relays, Camera, 
         self._closed.set()
         self._opened = self._played = None
 
+    def nominal_rate(self) -> float:
+        return self.settings.sample_rate
+
     def start(self, ports: Sequence[str]) -> InputFormat:
         bench = self._bench
         inputs = [self._split(port, KINDS) for port in ports]

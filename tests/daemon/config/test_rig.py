@@ -56,6 +56,8 @@ def test_parameters_loops_and_tags_reach_the_steps(tmp_path):
         ([REST], {"parameters": {"x": 1}}, {}, "cells.A.parameters: unknown parameter 'x'"),
         ([REST], {"limits": {"max_temperature": 50}}, {}, "nothing measures it"),
         ([REST], {"limits": {"max_voltage": 3.5}}, {}, 'overstress = ["voltage"]'),
+        ([REST], {}, {"acquisition": {"dc_rate": "0.5 Hz"}}, "set dc_rate to 10 Hz or more"),
+        ([{"step": "multisine", "amplitude": 1}], {}, {}, "1000 Hz needs 4000 S/s, and 'sim' samples at 100"),
         ([REST], {}, {"format": 2}, "this caprig reads format 1"),
         ([REST], {}, {"http": {"host": "0.0.0.0"}}, "needs a token_file"),
         ([REST], {}, {"devices": {"sim": {"driver": "simulater"}}}, "devices.sim.driver: unknown driver"),
@@ -125,7 +127,7 @@ def test_overstress_by_name_allows_accelerated_ageing(tmp_path):
         DEMO.encode("utf-16-be"),
         DEMO.replace("\n", "\r\n").encode(),
         DEMO.replace("\n", "\r").encode(),
-        DEMO.replace('"1.4 A"', '"1400 mA"').encode(),
+        DEMO.replace('"1.4 A"', '"140 mA/F"').encode(),
     ],
     ids=["bom", "utf-16", "utf-16-be", "crlf", "cr", "other-unit"],
 )

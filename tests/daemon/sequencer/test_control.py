@@ -79,12 +79,12 @@ def test_a_swapped_cell_starts_a_new_run(tmp_path):
 
 
 def test_a_cell_that_lost_its_charge_in_the_outage_is_not_powered(tmp_path):
-    path = write_rig(tmp_path, [CHARGE, {"step": "hold", "voltage": 2, "duration": 60}])
+    path = write_rig(tmp_path, [{"step": "hold", "voltage": 2, "duration": 600}], acquisition={"block": 1})
     rig = SteppedRig(path)
-    rig.until(step="hold")
+    rig.advance(70)
     inject(rig.data_dir, "shorted", "A")
     rig = SteppedRig(path, rig.hub)
-    assert "fell from 2.00 V" in rig.until(state="paused").reason
+    assert "fell from 2.00 V" in rig.until(state="paused", needs_operator=True).reason
     assert outputs_on(rig.data_dir) == []
 
 
@@ -112,3 +112,27 @@ def test_thermography_is_repeated_from_its_baseline(tmp_path):
     assert rig.frames("raw.temperature.A")[-1].notes == {"interrupted": ["A"]}
     rig.command("resume")
     assert rig.until(state="running").step == "rest"
+
+
+def test_a_resume_goes_back_past_no_finished_measurement(tmp_path):
+    pulse = [{"step": "discharge", "current": 1, "duration": 1}, {"step": "rest", "duration": 1}]
+    rig = SteppedRig(write_rig(tmp_path, [CHARGE, {"step": "repeat", "times": 5, "steps": pulse}]))
+    rig.until(cycle=4, step="discharge")
+    rig.advance(3)
+    rig.command("pause")
+    rig.command("resume")
+    rig.until(state="finished")
+    assert [cycle for cycle, _ in whole_discharges(rig)] == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize(("interrupted", "hours"), [("rest", 15), ("discharge", 17)])
+def test_a_long_float_is_not_done_twice(tmp_path, interrupted, hours):
+    hold, rest = {"step": "hold", "voltage": 2, "duration": "10 h"}, {"step": "rest", "duration": "5 h"}
+    steps = [hold, rest, DISCHARGE | {"current": "50 mA"}]
+    rig = SteppedRig(write_rig(tmp_path, steps, sim={"sample_rate": 1}, acquisition={"block": 60}))
+    rig.until(step=interrupted)
+    rig.advance()
+    rig.command("pause")
+    rig.command("resume")
+    assert rig.until(state="finished").elapsed / 3600 == pytest.approx(hours, abs=0.1)
+    assert len(rig.events("protocol")) == (interrupted == "discharge")

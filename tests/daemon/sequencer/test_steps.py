@@ -55,7 +55,7 @@ def test_a_ten_millisecond_pulse_is_recorded_at_the_full_rate(tmp_path):
 
 
 def test_a_cell_that_is_already_there_is_not_driven(tmp_path):
-    rig = finished(tmp_path, [CHARGE, CHARGE, DISCHARGE | {"until": "2.65 V"}])
+    rig = finished(tmp_path, [DISCHARGE, CHARGE, CHARGE])
     assert len(rig.records(kind="current")) == 1
     assert rig.status().cycle == 0
 
@@ -146,3 +146,17 @@ def test_each_shipped_protocol_runs_to_its_end(tmp_path, name, cycles):
     cell = BENCH | {"protocol": name, "parameters": SHORTENED[name], "mass": "245 mg", "thermometer": "sim:A"}
     sim = {"load_resistance": 2, "sample_rate": 200}
     assert finished(tmp_path, [], cell, sim, acquisition={"block": 1}).status().cycle == cycles
+
+
+def test_a_timed_charge_ends_at_the_rated_voltage(tmp_path):
+    (record,) = finished(tmp_path, [{"step": "charge", "current": 2, "duration": "10 min"}]).records(
+        kind="current"
+    )
+    assert record.values("voltage").max() == pytest.approx(2.7, abs=0.005)
+
+
+def test_a_hold_stays_inside_the_cell_s_current_limit(tmp_path):
+    rig = finished(
+        tmp_path, [{"step": "hold", "voltage": 1, "duration": 3}], {"limits": {"max_current": 1.1}}
+    )
+    assert rig.records(kind="hold")[0].values("current").max() == pytest.approx(1, abs=0.01)

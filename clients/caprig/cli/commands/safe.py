@@ -14,11 +14,10 @@ def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
     from contextlib import ExitStack
 
     from caprig.printing import plain
-    from caprig_daemon import posix
     from caprig_daemon.config.files import read_toml
     from caprig_daemon.config.rig import data_directory, naming
     from caprig_daemon.config.wiring import make_device
-    from caprig_daemon.lock import DirectoryInUse, locked
+    from caprig_daemon.lock import DirectoryInUse, is_in_service, locked
     from caprig_daemon.safe_state import caveat, force_safe
 
     with naming(rig_file):
@@ -38,23 +37,34 @@ def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
         try:
             if data_dir.is_dir():
                 stack.enter_context(locked(data_dir))
-        except DirectoryInUse as busy:
-            if busy.pid and _pause_cells(data_dir):
-                print(
-                    "The daemon has switched every output off and paused its cells. `caprig resume` goes on."
+            if is_in_service(path):
+                failures["the rig"] = (
+                    f"a daemon runs it, but not in {data_dir}; give its --data-dir, or stop it"
                 )
+        except DirectoryInUse as busy:
+            if _silence_daemon(data_dir, busy.pid):
                 return
-            if busy.pid:
-                print(f"The daemon (pid {busy.pid}) cannot confirm its outputs off, so it is being killed.")
-                posix.kill(busy.pid)
-        except CaprigError:
-            pass  # A data directory that cannot be written must not stand in the way.
+        except (CaprigError, OSError):
+            failures["the rig"] = f"{data_dir} cannot be opened to look for a daemon; run this as its owner"
         failures |= force_safe(devices, patience=3.0)
     for name, reason in failures.items():
         print(plain(f"caprig: {name} MAY STILL BE ON: {reason}"), file=sys.stderr)
     if failures:
         raise typer.Exit(1)
     print(plain(f"All outputs are off{caveat(devices)}."))
+
+
+def _silence_daemon(data_dir: Path, pid: int | None) -> bool:
+    """Have the daemon switch off, or else kill it. Return whether the outputs are known to be off."""
+    from caprig_daemon import posix
+
+    if pid and _pause_cells(data_dir):
+        print("The daemon has switched every output off and paused its cells. `caprig resume` goes on.")
+        return True
+    if pid:
+        print(f"The daemon (pid {pid}) cannot confirm its outputs off, so it is being killed.")
+        posix.kill(pid)
+    return False
 
 
 def _pause_cells(data_dir: Path) -> bool:

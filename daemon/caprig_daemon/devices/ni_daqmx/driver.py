@@ -103,6 +103,9 @@ class NiDaqmx(Device[BoardSettings], AnalogInput, Source, Relays, Discoverable):
         with self._using() as session:
             session.watchdog.feed()
 
+    def nominal_rate(self) -> float:
+        return self.settings.sample_rate
+
     def start(self, ports: Sequence[str]) -> InputFormat:
         with self._using() as session:
             return session.start(ports)
