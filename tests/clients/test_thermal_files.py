@@ -234,3 +234,49 @@ def test_damage_gives_a_result_or_a_clean_error(tmp_path, sample, changes, lengt
         )
         assert all(-200 < found.value < 1e4 for found in result.quantities.values())
         json.dumps(result.data, allow_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "delimiter"),
+    [
+        ("time (min),temperature,reference", ("time", "drifting", "room"), ","),
+        ("Time/min;T_amb (°C);T1 (°C)", ("time", "room", "drifting"), ";"),
+        ("time (min),Temperature (K)", ("time", "kelvin"), ","),
+        ("", ("cell",), ","),
+        (None, ("cell",), None),
+    ],
+)
+def test_a_thermometer_log_gives_its_rise(cli, tmp_path, header, columns, delimiter):
+    cell, room = 23 + 5 * course("constant", (10, 30, 10)), np.linspace(23, 26, 50)
+    cell += np.random.default_rng(0).normal(0, 0.02, 50)
+    known = {
+        "time": np.arange(50),
+        "cell": cell,
+        "room": room,
+        "drifting": cell + room - 23,
+        "kelvin": cell + 273.15,
+    }
+    if header is None:
+        (tmp_path / "log").write_bytes(npy(cell))
+    else:
+        table = np.column_stack([known[name] for name in columns])
+        np.savetxt(tmp_path / "log", table, "%.3f", delimiter, header=header, comments="", encoding="utf-8")
+    result = json.loads(cli("analyze", "thermal", tmp_path / "log", "--stages", "10,30,10", "--json").out)
+    found = [
+        result["quantities"][name]["value"] for name in ("mean_rise", "max_rise", "baseline_temperature")
+    ]
+    assert found == pytest.approx([5, 5, 23], abs=0.06)
+    assert result["data"]["time"][-1] == pytest.approx(48.5 * (60 if header else 1))
+    assert "--stages" in cli("analyze", "thermal", tmp_path / "log").err
+
+
+def test_a_table_with_times_is_never_taken_for_an_image(cli, tmp_path):
+    (tmp_path / "log").write_text("time,T1,T2\n" + "".join(f"{n},23.1,23.2\n" for n in range(0, 600, 60)))
+    outcome = cli("analyze", "thermal", tmp_path / "log", "--stages", "5,5")
+    assert outcome.code == 2
+    assert "needs one named 'temperature'" in outcome.err
+
+
+def test_frames_that_run_together_say_that_the_stages_are_not_used(cli, tmp_path):
+    np.savetxt(tmp_path / "joined", np.tile(MATRIX, (4, 1)), delimiter=",")
+    assert "one frame of 24 rows" in cli("analyze", "thermal", tmp_path / "joined", "--stages", "2,2").out

@@ -169,11 +169,67 @@ def test_bad_pixels_of_every_kind_are_left_out():
     json.dumps(result.data, allow_nan=False)
 
 
-def test_a_bad_pixel_on_the_top_widens_u():
-    frames = stack(profile=spot(1.2))
+@pytest.mark.parametrize("pixel", [(18, 24), (18, 25)])
+@pytest.mark.parametrize("profile", [spot(0.9), spot(1.5), spot(5), 1.0 * (spot(2) > 0.5)])
+def test_a_stuck_pixel_on_or_beside_the_top_does_not_change_the_maximum(profile, pixel):
+    frames = stack(profile=profile)
+    frames[:, *pixel] = 0
+    assert values(analyze(frames))["max_rise"] == pytest.approx(5, abs=0.21)
+
+
+def test_u_covers_a_hidden_top_that_is_no_gaussian():
+    rows, columns = np.indices((32, 40))
+    frames = stack(profile=np.maximum(0, 1 - np.hypot(rows - 18, columns - 24) / 5))
     frames[:, 18, 24] = 0
     found = analyze(frames).quantities["max_rise"]
-    assert 1 < 5 - found.value < 2 * found.u
+    assert abs(5 - found.value) < 2 * found.u < 1
+
+
+@pytest.mark.parametrize("growth", ["constant", "ramp", "settling"])
+def test_a_spot_of_one_pixel_counts_since_it_follows_the_stages(growth):
+    result = analyze(stack(profile=spot(0.1), shares=course(growth)))
+    found = values(result)
+    assert (found["max_rise"], found["hotspot_row"], found["hotspot_column"]) == pytest.approx(
+        (5, 18, 24), abs=0.12
+    )
+    assert result.data["bad_pixels"] == [list(STUCK)]
+
+
+def test_a_pixel_that_jumps_as_heating_starts_and_never_cools_is_bad():
+    frames = stack(rise=0, stuck=False)
+    frames[20:, 18, 24] += 5
+    assert analyze(frames).data["bad_pixels"] == [[18, 24]]
+
+
+def test_one_stuck_pixel_of_three_leaves_the_reference_sound():
+    frames = stack()
+    frames[:, 0, 0] = 23
+    assert values(analyze(frames, reference=(0, 1, 0, 3)))["max_rise"] == pytest.approx(5, abs=0.12)
+
+
+@pytest.mark.parametrize(
+    ("reference", "text"),
+    [
+        ((0, 1, 0, 1), "never changes"),
+        ((0, 1, 0, 2), "part of it is stuck"),
+        ((8, 16, 20, 28), "cell warms it"),
+    ],
+)
+def test_a_stuck_or_warmed_reference_is_named_and_in_u(reference, text):
+    frames = stack(profile=spot(5))
+    frames[:, 0, 0] = 80
+    result = analyze(frames, reference=reference)
+    found = result.quantities["max_rise"]
+    assert 1 < abs(found.value - 5) < 2 * found.u
+    assert any(text in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("stages", "growth"), [((1, 1, 0), "constant"), ((3, 5, 2), "ramp")])
+def test_very_short_stages_have_an_honest_u_and_no_false_bad_pixels(stages, growth):
+    result = analyze(stack(shares=course(growth, stages), drift=0, stuck=False), stages)
+    found = result.quantities["max_rise"]
+    assert abs(found.value - 5) < 2 * found.u < 0.8
+    assert not result.data["bad_pixels"]
 
 
 def test_shutter_frames_are_left_out_flagged_or_not():

@@ -22,8 +22,7 @@ from caprig_dsp.nodes.thermal_settings import ThermalSettings
 
 def _options(frame: Frame, step: Step, settings: ThermalSettings) -> ThermalOptions:
     if frame.data.ndim == 2:
-        reference = None if frame.row("reference") is None else (0, 1, 1, 2)
-        return ThermalOptions((0, 1, 0, 1), reference, sensor="thermometer")
+        return ThermalOptions.of_thermometer(reference=frame.row("reference") is not None)
     given = step.settings
     return ThermalOptions(
         region=tuple(given["region"]) if given.get("region") else None,

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -146,6 +147,13 @@ def _refuse_split_decimals(pixels: NDArray[np.float32]) -> None:
         )
 
 
+def as_stated(values: NDArray[Any], words: str) -> Thermogram:
+    """Convert to degrees C if the words name kelvins or Fahrenheit."""
+    if _FAHRENHEIT.search(words):
+        return Thermogram((values - 32) / 1.8, "degC")
+    return Thermogram(values - 273.15, "degC") if _KELVIN.search(words) else Thermogram(values)
+
+
 def frames(text: str) -> list[Thermogram]:
     lines = text.split("\n")
     filled = [line for line in lines if line.strip()]
@@ -158,10 +166,5 @@ def frames(text: str) -> list[Thermogram]:
         pixels = _without_labels(np.array([row.values[:width] for row in frame]))
         if delimiter == ",":
             _refuse_split_decimals(pixels)
-        if _FAHRENHEIT.search(stated):
-            found.append(Thermogram((pixels - 32) / 1.8, "degC"))
-        else:
-            found.append(
-                Thermogram(pixels - 273.15, "degC") if _KELVIN.search(stated) else Thermogram(pixels)
-            )
+        found.append(as_stated(pixels, stated))
     return found

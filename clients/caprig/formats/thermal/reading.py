@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import Image, ImageSequence
 
 from caprig.formats.text import read_text
@@ -81,7 +82,10 @@ def _next(frames: Iterator[Thermogram]) -> Thermogram | None:
         ) from None
 
 
-def _in_celsius(frame: Thermogram, scale: float | None, offset: float | None) -> Thermogram:
+def in_celsius(
+    frame: Thermogram, scale: float | None, offset: float | None, *, check: bool = True
+) -> Thermogram:
+    """Apply a scale and an offset. `check` refuses values that seem to be in another unit."""
     if frame.unit == "counts" and scale is None:
         raise CaprigError(
             "a 16-bit TIFF does not say what a count is worth; give the kelvins per count as the scale "
@@ -93,11 +97,13 @@ def _in_celsius(frame: Thermogram, scale: float | None, offset: float | None) ->
         pixels = np.array(frame.pixels, np.float32)
         if (scale, offset) != (None, None):
             pixels = pixels * np.float32(scale or 1) + np.float32(-273.15 if offset is None else offset)
+    if check and frame.unit != "degC" and offset is None:
+        _require_likely(pixels)
     return replace(frame, pixels=pixels, unit="degC")
 
 
-def _require_likely(frame: Thermogram) -> None:
-    known = frame.pixels[np.isfinite(frame.pixels)]
+def _require_likely(pixels: NDArray[np.float32]) -> None:
+    known = pixels[np.isfinite(pixels)]
     if len(known) and not -100 < (usual := np.median(known.astype(np.float64))) < 200:
         raise CaprigError(
             f"its usual value would be {usual:.5g} degrees C; give the right scale and offset "
@@ -114,10 +120,7 @@ def read_frames(
     """
     frames, count = _by_content(path, apparent), 0
     while stored := _next(frames):
-        frame = _in_celsius(stored, scale, offset)
-        if not count and stored.unit != "degC" and offset is None:
-            _require_likely(frame)
+        yield in_celsius(stored, scale, offset, check=not count)
         count += 1
-        yield frame
     if not count:
         raise CaprigError("it holds no frame; export it again")

@@ -17,8 +17,12 @@ class _FileError(CaprigError):
 
 
 def _is_stack(path: Path, options: FileOptions) -> bool:
+    from caprig.formats.thermal.thermometer import read_log
+
     try:
-        return len(list(islice(read_frames(path, options.scale, options.offset), 2))) > 1
+        return (
+            bool(read_log(path)) or len(list(islice(read_frames(path, options.scale, options.offset), 2))) > 1
+        )
     except CaprigError:
         return False
 
@@ -64,9 +68,12 @@ def _frames(paths: Sequence[Path], options: FileOptions) -> Iterator[Thermogram]
 def analyze_sequence(paths: Sequence[Path], options: FileOptions) -> Result:
     """Analyse the frames in some files as one measurement. An error names its file."""
     # The daemon imports this package for its readers, and should not load numba and scipy with them.
-    from caprig.formats.thermal.analysis import analyze_thermograms
+    from caprig.formats.thermal.analysis import analyze_log, analyze_thermograms
+    from caprig.formats.thermal.thermometer import read_log
 
     try:
+        if len(paths) == 1 and (log := read_log(paths[0])):
+            return analyze_log(log, options)
         return analyze_thermograms(_frames(paths, options), options)
     except _FileError as error:
         raise CaprigError(str(error)) from None

@@ -10,7 +10,8 @@ from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_dsp.kernels.pixels import PixelStats
 from caprig_dsp.methods.thermal.options import STAGES, Pixels, ThermalOptions, View
-from caprig_dsp.methods.thermal.radiance import correct_emissivity, reference_level, to_celsius
+from caprig_dsp.methods.thermal.radiance import correct_emissivity, to_celsius
+from caprig_dsp.methods.thermal.reference import ReferenceField, reference_level
 from caprig_dsp.methods.thermal.screen import Frames, FrameScreen
 from caprig_dsp.methods.thermal.stage import Stage
 from caprig_dsp.methods.thermal.summary import Summary
@@ -36,6 +37,7 @@ class ThermalAnalysis:
         self._reference = np.empty((batch, *view.reference_shape), np.float32)
         self._facts: list[tuple[float, ...]] = []
         self._screen = FrameScreen()
+        self._field = ReferenceField(view.reference_shape)
         self._stages = [Stage(view.shape, slices) for slices in _SLICES]
         self._heating = PixelStats(view.shape)
         self._ambient: np.float32 | None = None
@@ -57,10 +59,7 @@ class ThermalAnalysis:
     ) -> None:
         """Take a frame whose degrees C are `image * scale + offset`. `current` is the rms since the last."""
         view = self._view
-        if image.shape != view.frame_shape:
-            raise CaprigError(
-                f"The frames change in size from {view.frame_shape} to {image.shape}: use one camera mode."
-            )
+        view.check(image.shape)
         if self._start is None:
             self._start = time
         self._elapsed = time - self._start
@@ -96,7 +95,7 @@ class ThermalAnalysis:
                     "that the region and the reference hold temperatures."
                 )
         variance = self._heating.variance if self._heating.count > 1 else np.full(self._view.shape, np.nan)
-        summary = Summary(self._stages, self._view, self._options, self._accuracy)
+        summary = Summary(self._stages, self._field, self._view, self._options, self._accuracy)
         return summary.result(variance, left_out, self._elapsed / (self._offered - 1), track=track)
 
     def _work(self, *, last: bool = False) -> None:
@@ -106,7 +105,9 @@ class ThermalAnalysis:
         scale, offset = scale.astype(np.float32), offset.astype(np.float32)
         reference = np.zeros(held, np.float32)
         if self._options.reference and held:
-            reference = reference_level(to_celsius(self._reference[:held], scale, offset))
+            fields = to_celsius(self._reference[:held], scale, offset)
+            reference = reference_level(fields)
+            self._field.add(fields, np.where(np.isnan(reference), np.nan, number))
         read = Frames(
             to_celsius(self._cell[:held], scale, offset), reference, time, number.astype(int), current
         )

@@ -1,10 +1,12 @@
 """Finds the pixels that do not measure the cell: missing, stuck, flickering or alone in their rise."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import ndimage
 
-from caprig_dsp.methods.thermal.options import Floats, Mask
-from caprig_dsp.methods.thermal.stage import Stage
+from caprig_dsp.methods.thermal.options import STAGES, Floats, Mask
+from caprig_dsp.methods.thermal.stage import History, Stage
 
 #: Kelvin below which a difference between pixels is never a fault.
 _SLIGHT = 0.02
@@ -31,13 +33,13 @@ def _second_highest_neighbour(image: Floats) -> Floats:
     return second
 
 
-def faulty_in_time(stages: list[Stage]) -> Mask:
-    """Find pixels that are missing in some frame, never change while the rest do, or change far more."""
+def faulty_in_time(stages: list[Stage]) -> tuple[Mask, Mask]:
+    """Find the pixels that are missing in a frame or never change while the rest do, and those that flicker."""
     baseline, heating = stages[:2]
     roughness = np.sum([stage.roughness for stage in stages], axis=0)
     bad: Mask = np.isnan(roughness)
     if min(roughness.shape) < 3 or bad.all():
-        return bad
+        return bad, np.zeros_like(bad)
     varying = [np.mean(stage.roughness[~bad] > 0) for stage in (baseline, heating) if stage.frames > 1]
     if baseline.frames + heating.frames >= 5 and min(varying) > 0.9:
         bad |= (heating.roughness if heating.frames >= 8 else roughness) == 0
@@ -45,7 +47,7 @@ def faulty_in_time(stages: list[Stage]) -> Mask:
     roughness = np.nan_to_num(roughness)
     usual = np.maximum(_second_highest_neighbour(roughness), np.median(roughness))
     flickering: Mask = roughness > 16 * (usual + slight)
-    return bad | flickering
+    return bad, flickering
 
 
 def isolated(image: Floats, good: Mask, noise: float) -> Mask:
@@ -61,3 +63,59 @@ def isolated(image: Floats, good: Mask, noise: float) -> Mask:
         # A Gaussian spot passes if it is 1.2 pixels wide at half height.
         alone[row, column] = excess[row, column] > 7 * abs(neighbour[row, column] - around)
     return alone
+
+
+def follows_the_stages(histories: Mapping[str, History], suspects: Mask, good: Mask, noise: float) -> Mask:
+    """Find the suspects that warm as heating starts, stay warm, and cool after it.
+
+    A faulty pixel knows nothing of the current, so these see a source that is smaller than a pixel.
+    `noise` is one pixel's in one frame.
+    """
+    cleared = np.zeros_like(suspects)
+    if "cooling" not in histories or not suspects.any() or not (others := good & ~suspects).any():
+        return cleared
+    baseline, heating, cooling = (histories[name] for name in STAGES)
+    cold = baseline.mean()
+
+    def excess(history: History, part: slice) -> Floats:
+        rise = history.mean(part) - cold
+        return rise - float(np.median(rise[others]))
+
+    first = slice(max(1, len(heating.counts) // 8))
+    early, late = excess(heating, first), excess(heating, slice(-first.stop, None))
+    least = 5 * max(noise * np.sqrt(1 / heating.lengths[first].sum() + 1 / baseline.frames), _SLIGHT)
+    cooled = excess(cooling, slice(-1, None)) < 0.8 * late
+    cleared |= suspects & (early > least) & (late > 0.8 * early) & cooled
+    return cleared
+
+
+def hidden_top(rise: Floats, good: Mask, top: tuple[int, int], noise: float) -> tuple[float, float]:
+    """Return the share by which a bad pixel beside the hottest good one is hotter still, and its uncertainty.
+
+    A Gaussian is fitted to the good pixels around the bad one. `noise` is one pixel's.
+    """
+    rows, columns = np.indices(rise.shape)
+    beside = (abs(rows - top[0]) <= 1) & (abs(columns - top[1]) <= 1)
+    hidden = np.argwhere(beside & ~good)
+    if not len(hidden) or rise[top] <= 10 * noise:
+        return 0.0, 0.0
+    unknown = 0.0, float(np.ptp(rise[beside & good]) / rise[top]) / 2
+    row, column = rows - hidden[:, 0].mean(), columns - hidden[:, 1].mean()
+    used = good & (np.maximum(abs(row), abs(column)) <= 2) & (rise > max(0.05 * rise[top], 5 * noise))
+    near = used | beside
+    y, x, used, bad = row[near], column[near], used[near], ~good[near]
+    design = np.column_stack([np.ones_like(y), y, x, y * y, y * x, x * x])
+    # The error of a logarithm falls as its argument grows, hence the weights.
+    shares = rise[near][used] / rise[top]
+    solution, misfit, rank, _ = np.linalg.lstsq(design[used] * shares[:, None], np.log(shares) * shares)
+    if rank < 6 or not len(misfit):
+        return unknown
+    fitted = design @ solution
+    excess = float(np.expm1(np.clip(fitted[bad].max() - fitted[used].max(), 0, 2)))
+    if excess > 2:
+        return unknown
+    # A real top may be anything from flat to as sharp as a cone.
+    inner, outer = (shares[abs(np.hypot(y, x)[used] - radius) < 0.3] for radius in (1, 2))
+    cone = 2 * inner.mean() - outer.mean() - 1 if len(inner) and len(outer) else 0.0
+    shape = max(excess, cone - excess) / 2
+    return excess, float(np.hypot(shape, np.sqrt(misfit[0] / (len(shares) - 6))))

@@ -1,10 +1,17 @@
-"""Makes images small enough to store in a result."""
+"""Measures the noise in an image, and makes it small enough to store in a result."""
 
 import math
 
 import numpy as np
 
 from caprig_dsp.methods.thermal.options import Floats, Mask
+
+
+def spatial_noise(image: Floats) -> float:
+    """Return one pixel's noise. A scene is mostly smooth, so second differences along a row are mostly that."""
+    bends = np.abs(np.diff(image, 2))
+    bends = bends[np.isfinite(bends)]
+    return float(np.median(bends)) / 0.6745 / math.sqrt(6) if len(bends) else 0.0
 
 
 def map_step(shape: tuple[int, ...], size: int) -> int:

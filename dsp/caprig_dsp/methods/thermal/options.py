@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +47,11 @@ class ThermalOptions:
     #: Whether times are in seconds rather than frames.
     timed: bool = True
 
+    @classmethod
+    def of_thermometer(cls, *, reference: bool) -> Self:
+        """Take a thermometer as one pixel, and its reference as the next."""
+        return cls((0, 1, 0, 1), (0, 1, 1, 2) if reference else None, sensor="thermometer")
+
     def __post_init__(self) -> None:
         for name in ("emissivity", "reference_emissivity", "camera_emissivity"):
             value = getattr(self, name)
@@ -87,3 +93,10 @@ class View:
         self.on_cell = on_cell[self.cell].copy()
         if not self.on_cell.any():
             raise CaprigError("The reference field covers the whole region: choose a field beside the cell.")
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Refuse a frame of another shape."""
+        if shape != self.frame_shape:
+            raise CaprigError(
+                f"The frames change in size from {self.frame_shape} to {shape}: use one camera mode."
+            )

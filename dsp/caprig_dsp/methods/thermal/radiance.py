@@ -1,4 +1,4 @@
-"""Emissivity and reference-field correction.
+"""From stored values to surface temperatures.
 
 A grey surface sends e S(T) + (1 - e) S(surroundings), with S Planck's function. A camera set to e_c has
 solved that for its own e_c, so the surface's signal is S(surroundings) + (e_c / e) (S(reading) - S(surroundings)).
@@ -30,17 +30,6 @@ def correct_emissivity(
         np.divide(b, np.log(surface, out=surface), out=surface)
         surface -= _ZERO
     return surface
-
-
-def reference_level(field: Pixels) -> Pixels:
-    """Return the mean of the middle half of each frame's pixels, which no bad pixel can reach."""
-    ordered = np.sort(field.reshape(len(field), -1), axis=1)
-    size = ordered.shape[1]
-    level: Pixels = ordered[:, size // 4 : size - size // 4].mean(axis=1)
-    for frame in np.flatnonzero(np.isnan(ordered[:, -1])):
-        size = np.count_nonzero(~np.isnan(ordered[frame]))
-        level[frame] = ordered[frame, size // 4 : size - size // 4].mean() if size else np.nan
-    return level
 
 
 def to_celsius(stored: Pixels, scale: Pixels, offset: Pixels) -> Pixels:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from caprig_dsp.methods.thermal.maps import spatial_noise
 from caprig_dsp.methods.thermal.options import Floats, Mask
 from caprig_dsp.methods.thermal.stage import History, Stage
 
@@ -30,13 +31,18 @@ class Rise:
     terms: dict[str, float]
 
 
-def scatter(baseline: History, stages: list[Stage], good: Mask, reference_pixels: int) -> Scatter:
+def scatter(
+    baseline: History, stages: list[Stage], rise: Floats, good: Mask, reference_pixels: int
+) -> Scatter:
+    """`rise` is the map of mean rises, which shows the noise where no stage has two frames."""
     used = baseline.counts > 0
     counts, time = baseline.counts[used], baseline.times[used]
     if len(counts) < 6:
         # Too short to show its own scatter, so take it from the changes between frames.
-        changes = max(1, sum(max(0, stage.frames - 1) for stage in stages))
-        pixel = math.sqrt(np.median(sum(stage.roughness[good] for stage in stages)) / (2 * changes))
+        if changes := sum(max(0, stage.frames - 1) for stage in stages):
+            pixel = math.sqrt(np.median(sum(stage.roughness[good] for stage in stages)) / (2 * changes))
+        else:
+            pixel = spatial_noise(rise) / math.sqrt(2)
         return Scatter(
             pixel, pixel * math.sqrt(1 / good.sum() + (1.2 / reference_pixels if reference_pixels else 0))
         )
@@ -93,7 +99,7 @@ class Peaks:
             variance += (1 / heating.lengths[when] + 1 / self._baseline.frames) / 2
             times.append(time[when])
             growth.append(0.0)
-            if when == len(time) - 1 >= 3 and (steps := np.diff(time[-4:])).min() > 0:
+            if when == len(time) - 1 >= 1 and (steps := np.diff(time[-4:])).min() > 0:
                 # Still warming as the stage ends: go on from the middle of the last slice to its last frame.
                 slopes = np.diff(chooser[-4:, row, column] + judge[-4:, row, column]) / 2 / steps
                 growth[-1] = max(0.0, min(np.median(slopes), slopes[-1])) * (heating.end - time[-1])

@@ -8,10 +8,17 @@ import numpy as np
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Quantity, Result
-from caprig_dsp.methods.thermal.bad_pixels import faulty_in_time, fill, isolated
+from caprig_dsp.methods.thermal.bad_pixels import (
+    faulty_in_time,
+    fill,
+    follows_the_stages,
+    hidden_top,
+    isolated,
+)
 from caprig_dsp.methods.thermal.hotspot import Hotspot, locate
 from caprig_dsp.methods.thermal.maps import as_map, map_step
 from caprig_dsp.methods.thermal.options import STAGES, U_CAMERA, Floats, ThermalOptions, View, region_text
+from caprig_dsp.methods.thermal.reference import ReferenceField
 from caprig_dsp.methods.thermal.rise import Peaks, Rise, current_levels, mean_rise, rms_current, scatter
 from caprig_dsp.methods.thermal.stage import Stage
 from caprig_dsp.methods.uncertainty import Accuracy, budget_warnings, quantity
@@ -28,7 +35,14 @@ def _rounded(values: Any, decimals: int = 3) -> list[float]:
 class Summary:
     """One reading of a measurement's stages. The baseline and the heating stage both have frames."""
 
-    def __init__(self, stages: list[Stage], view: View, options: ThermalOptions, accuracy: Accuracy) -> None:
+    def __init__(
+        self,
+        stages: list[Stage],
+        field: ReferenceField,
+        view: View,
+        options: ThermalOptions,
+        accuracy: Accuracy,
+    ) -> None:
         self._stages, self._view, self._options, self._accuracy = stages, view, options, accuracy
         self._histories = {
             name: stage.history() for name, stage in zip(STAGES, stages, strict=True) if stage.frames
@@ -40,12 +54,14 @@ class Summary:
         self._cold = baseline.mean()
         self._rise = heating.mean() - self._cold
         self._total = np.sum([each.mean() * each.frames for each in self._histories.values()], axis=0)
-        good = view.on_cell & np.isfinite(self._total) & ~faulty_in_time(stages)
+        stuck, flickering = faulty_in_time(stages)
+        present = view.on_cell & np.isfinite(self._total) & ~stuck
+        good = present & ~flickering
         if not good.any():
             raise CaprigError(
                 "No pixel of the region has a temperature in every frame: check the region and the scale."
             )
-        self._noise = scatter(baseline, stages, good, math.prod(view.reference_shape))
+        self._noise = scatter(baseline, stages, self._rise, good, math.prod(view.reference_shape))
         self._peaks = Peaks(baseline, heating)
         self._peak_image = self._peaks.image()
         for image, frames in (
@@ -54,21 +70,23 @@ class Summary:
             (self._peak_image, heating.lengths[0]),
         ):
             good &= ~isolated(image, good, self._pixel_noise(frames))
-        self._good = good
+        self._good = good | follows_the_stages(self._histories, present & ~good, good, self._noise.pixel)
+        self._field = field
+        self._uneven = field.unevenness(self._pixel_noise(heating.frames))
         self._warnings: list[str] = []
 
     def result(self, variance: Floats, left_out: int, interval: float, *, track: bool) -> Result:
         """`variance` is each pixel's over the heating stage, and `interval` the time between frames."""
         heating, good, options = self._heating, self._good, self._options
         mean = mean_rise(self._baseline, heating, good, self._noise)
-        highest = self._peaks.highest(good, self._noise)
+        highest = self._highest()
         quantities: dict[str, Quantity] = {}
         conditions: dict[str, float | str] = {"sensor": options.sensor}
         frames = {name: stage.frames for name, stage in zip(STAGES, self._stages, strict=True)}
         data = self._curves() | self._against_current() | {"frames": frames | {"left_out": left_out}}
         if options.sensor == "camera":
             conditions["region"] = region_text(self._view.region)
-            data |= self._maps(variance) | self._bad_pixels(highest)
+            data |= self._maps(variance) | self._bad_pixels()
             quantities, data["hotspot_track"] = self._hotspot(_TRACK_POINTS * track)
         rises = {"mean_rise": self._quantity(mean), "max_rise": self._quantity(highest)}
         quantities = rises | quantities | {"baseline_temperature": self._baseline_temperature()}
@@ -83,12 +101,22 @@ class Summary:
     def _pixel_noise(self, frames: int) -> float:
         return self._noise.pixel * math.sqrt(1 / frames + 1 / self._baseline.frames)
 
+    def _highest(self) -> Rise:
+        seen = self._peaks.highest(self._good, self._noise)
+        # The reference field's pixels are not the cell's, so they hide nothing.
+        rise = np.where(self._view.on_cell, self._rise, 0.0)
+        noise = self._pixel_noise(self._heating.frames)
+        share, u = hidden_top(rise, self._good | ~self._view.on_cell, self._hottest_pixel(), noise)
+        return Rise(seen.value * (1 + share), seen.terms | ({"hidden_top": seen.value * u} if u else {}))
+
     def _quantity(self, rise: Rise) -> Quantity:
         options = self._options
         terms = rise.terms | self._accuracy.terms(options.sensor, 0, rise.value)
         terms.pop(f"{options.sensor}_offset", None)
         if options.emissivity and options.u_emissivity:
             terms["emissivity"] = rise.value * options.u_emissivity / options.emissivity
+        if self._uneven:
+            terms["uneven_reference"] = self._uneven
         step = min(stage.least_change for stage in self._stages)
         if options.sensor == "thermometer" and math.inf > step > 2 * self._noise.region:
             # With too little noise to dither it, rounding does not average away.
@@ -169,20 +197,14 @@ class Summary:
         }
         return {"maps": maps, "map_step": step, "region": list(self._view.region)}
 
-    def _bad_pixels(self, highest: Rise) -> dict[str, Any]:
-        """List the bad pixels, and allow in the maximum's budget for one that may hide the top."""
+    def _bad_pixels(self) -> dict[str, Any]:
         bad = self._view.on_cell & ~self._good
         places = (np.argwhere(bad)[:100] + self._view.region[::2]).tolist()
         if places:
             self._warnings.append(
-                f"Stuck, dead or flickering pixels are left out: {bad.sum()} in all, the first at row "
+                f"Stuck, dead, flickering or lone pixels are left out: {bad.sum()} in all, the first at row "
                 f"{places[0][0]}, column {places[0][1]}."
             )
-        row, column = self._hottest_pixel()
-        around = np.s_[max(0, row - 1) : row + 2, max(0, column - 1) : column + 2]
-        if bad[around].any():
-            near = self._peak_image[around][self._good[around]]
-            highest.terms["hidden_top"] = float(near.max() - near.min()) / 2
         return {"bad_pixels": places}
 
     def _cautions(self, left_out: int) -> list[str]:
@@ -191,8 +213,19 @@ class Summary:
             cautions.append(f"Shutter, frozen, jumping or blank frames are left out: {left_out} in all.")
         if not self._options.reference:
             cautions.append("There is no reference, so any drift of the room or the sensor counts as a rise.")
+        elif self._uneven:
+            cautions.append(
+                f"The reference field's change differs by {self._uneven:.2g} K across it, so the cell warms it "
+                "or part of it is stuck. Choose a field further from the cell, or a larger one."
+            )
+        elif self._options.sensor == "camera" and self._noise.pixel > 1e-3 and self._field.stuck():
+            cautions.append(
+                "The reference field never changes, so it removes no drift. Choose another field."
+            )
         if self._noise.drift:
             cautions.append("The baseline drifts, and u allows for that going on. Let the cell settle first.")
         if min(self._baseline.frames, self._heating.frames) < 2:
             cautions.append("A stage has only one frame, so noise biases max_rise high. Record more frames.")
+        elif len(self._heating.counts) < 2:
+            cautions.append("max_rise is a mean over the whole of a short heating stage. Record more frames.")
         return cautions

@@ -8,9 +8,10 @@ import numpy as np
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_dsp.kernels.pixels import PixelStats
-from caprig_dsp.methods.thermal.maps import as_map, map_step
+from caprig_dsp.methods.thermal.maps import as_map, map_step, spatial_noise
 from caprig_dsp.methods.thermal.options import U_CAMERA, Pixels, ThermalOptions, View, region_text
-from caprig_dsp.methods.thermal.radiance import correct_emissivity, reference_level, to_celsius
+from caprig_dsp.methods.thermal.radiance import correct_emissivity, to_celsius
+from caprig_dsp.methods.thermal.reference import reference_level
 from caprig_dsp.methods.uncertainty import quantity
 
 
@@ -20,10 +21,7 @@ def analyze_temperatures(images: Iterable[Pixels], options: ThermalOptions) -> R
     for image in images:
         view = view or View(image.shape, options)
         stats = stats or PixelStats(view.shape)
-        if image.shape != view.frame_shape:
-            raise CaprigError(
-                f"The frames change in size from {view.frame_shape} to {image.shape}: use one camera mode."
-            )
+        view.check(image.shape)
         celsius = to_celsius(image[None], np.ones(1, np.float32), np.zeros(1, np.float32))
         surroundings = np.full(1, options.reflected, np.float32)
         if options.reflected is None:
@@ -37,10 +35,7 @@ def analyze_temperatures(images: Iterable[Pixels], options: ThermalOptions) -> R
         raise CaprigError(
             "No pixel of the region holds a possible temperature in degrees C: check the scale."
         )
-    # A scene is mostly smooth, so the second differences along a row are mostly noise.
-    bends = np.abs(np.diff(mean, 2))
-    bends = bends[np.isfinite(bends)]
-    noise = float(np.median(bends)) / 0.6745 / math.sqrt(6) if len(bends) else 0.0
+    noise = spatial_noise(mean)
     values = mean[good]
     quantities = {
         f"{name}_temperature": quantity(
