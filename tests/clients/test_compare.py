@@ -53,6 +53,21 @@ def test_the_published_figures_as_files(cli, tmp_path, before, after, options, c
     assert "[red]old" in outcome.out
 
 
+def test_capacitance_is_compared_over_one_window_when_the_drop_has_grown(cli, tmp_path):
+    files = []
+    for name, capacitance, esr in (("new", 6.6, 0.57), ("old", 4.9, 0.73)):
+        # C rises with voltage, as C0 (1 + 0.3 v), so two windows would give another ratio.
+        inner = np.linspace(1.5, 0.5 * esr + 0.01, 2000)
+        time = capacitance * (1.5 - inner + 0.15 * (1.5**2 - inner**2)) / 0.5
+        columns = np.r_[-0.02, -0.01, time], np.r_[1.5, 1.5, inner - 0.5 * esr], np.r_[0, 0, 0 * time - 0.5]
+        files.append(write(tmp_path / f"{name}.csv", *columns))
+    result = json.loads(cli("compare", *files, "--json").out)
+    assert result["verdict"] == "end_of_life"
+    # The middle of the window is 0.685 V at the terminals.
+    expected = 4.9 * (1 + 0.3 * (0.685 + 0.365)) / (6.6 * (1 + 0.3 * (0.685 + 0.285)))
+    assert result["quantities"]["capacitance_retention"]["value"] == pytest.approx(expected, abs=0.002)
+
+
 def test_noise_files_give_an_early_warning_and_exit_0(cli, tmp_path):
     random, time = np.random.default_rng(0), np.arange(6000) / 100
     files = [
@@ -68,6 +83,9 @@ def test_noise_files_give_an_early_warning_and_exit_0(cli, tmp_path):
     result = json.loads(outcome.out)
     assert (outcome.code, result["verdict"]) == (0, "early_warning")
     assert result["quantities"]["noise_ratio"]["value"] == pytest.approx(16, rel=0.2)
+    assert "give --kind" in cli("compare", *files).err
+    floored = cli("compare", *files, "--kind", "noise", "--option", "noise-floor=2e-16").out
+    assert all(text in floored for text in ("from at most", "(at least", "only a bound"))
 
 
 def test_thermal_stacks_show_a_doubled_rise(cli, tmp_path):

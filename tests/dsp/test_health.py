@@ -255,6 +255,19 @@ def test_the_forecast_is_withheld_while_the_data_cannot_bear_it():
         assert reason in results[-1].data["forecast_withheld"]
 
 
+def test_a_forecast_at_the_limit_is_no_sharper_than_the_readings():
+    results = follow([gcd(10 - 0.1 * cycle, 0.35, cycle) for cycle in range(23)], formation_cycles=0)
+    last = [result for result in results if result.data["forecast"]][-1]
+    assert last.data["forecast"]["remaining"] < 0.1
+    assert last.data["forecast"]["high"] >= 1.99
+    assert "but not yet confirmed; degrading since cycle" in " ".join(last.data["evidence"])
+
+
+def test_a_change_within_its_limit_by_less_than_its_uncertainty_says_so():
+    evidence = compare([gcd(10, 0.35, u=0.03)], [gcd(9.1, 0.35, u=0.03)]).data["evidence"][0]
+    assert evidence.endswith("within the degrading limit of -10 %, but not beyond doubt.")
+
+
 def test_a_wrong_limit_is_refused():
     with pytest.raises(SettingsError, match=r"analysis\.health: capacitance_loss: expected a fraction"):
         make_node("health", {"health": {"capacitance_loss": 20}})

@@ -13,7 +13,7 @@ from caprig.printing import print_results, print_table, result_json
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_bus.settings import SettingsError, unknown
-from caprig_dsp.methods.health.comparison import compare
+from caprig_dsp.methods.health.comparison import compare, shared_window
 from caprig_dsp.nodes.health_settings import HealthSettings
 
 
@@ -39,6 +39,7 @@ def compare_files(
             known = [flag(field).lstrip("-") for field in Options.model_fields]
             raise CaprigError(f"--option: {unknown('option', name.replace('_', '-'), known)}")
         parameters[name] = value or True
+    stated = kind is not None
     if kind is None:
         layout = dict.fromkeys(Options.model_fields)
         layout |= {name: parameters[name] for name in ("columns", "units", "sheet", "decimal", "sample_rate")}
@@ -51,10 +52,33 @@ def compare_files(
                 f"{before} looks like {kinds[0]} and {after} like {kinds[1]}; give two of one kind, or use --kind"
             )
         kind = kinds[0]
-    options = read_options(kind.lower(), parameters)
-    old, new = (analyze_file(kind.lower(), path, options) for path in (before, after))
+    try:
+        old, new = _analyze_alike(kind.lower(), (before, after), parameters)
+    except CaprigError as error:
+        if stated or kind != "gcd":
+            raise
+        raise CaprigError(f"{str(error).rstrip('.')}. If these are not discharges, give --kind.") from None
     result = compare(old, new, settings.limits(), unlike=unlike)
     return replace(result, cell=after.stem, data={**result.data, "before": str(before), "after": str(after)})
+
+
+def _analyze_alike(kind: str, paths: tuple[Path, Path], parameters: Mapping[str, Any]) -> list[list[Result]]:
+    """Analyse both files, and again over one window if their discharges were read at different voltages."""
+    options = read_options(kind, parameters)
+    results = [list(analyze_file(kind, path, options)) for path in paths]
+    if (window := shared_window(*results)) is None:
+        return results
+    rated = options.rated_voltage or max(float(side[-1].conditions["start_voltage"]) for side in results)
+    if window[0] > rated:
+        return results
+    options = options.model_copy(
+        update={"rated_voltage": rated, "window": (window[0] / rated, window[1] / rated)}
+    )
+    again = [list(analyze_file(kind, path, options)) for path in paths]
+    if not all(side and side[-1].conditions.get("window_of") == "rated voltage" for side in again):
+        return results
+    note = f"Capacitance is taken from {window[0]:.3g} to {window[1]:.3g} V, which the larger drop leaves."
+    return [[*side[:-1], replace(side[-1], warnings=(note, *side[-1].warnings))] for side in again]
 
 
 def print_verdict(result: Result, as_json: bool) -> None:

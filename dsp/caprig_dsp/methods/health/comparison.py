@@ -1,14 +1,14 @@
 """Judges a cell from one measurement before and one after."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_dsp.methods.health.findings import Finding, health_result
-from caprig_dsp.methods.health.limits import DEFAULT_LIMITS, Limits
+from caprig_dsp.methods.health.limits import DEFAULT_LIMITS, GUARD, Limits
 from caprig_dsp.methods.health.readings import Reading, Subject, beyond, change, readings_in
-from caprig_dsp.methods.health.series import GUARD
 
 
 def compare(
@@ -38,8 +38,9 @@ def compare(
     ):
         warnings.append(f"Only the earlier measurement gives {quantity}, so it is not compared.")
     if mismatches and not findings:
+        remedy = "Give both one range of frequencies" if "_frequency" in mismatches[0] else "Repeat one"
         raise CaprigError(
-            f"The two were not measured alike ({mismatches[0]}). Repeat one, or compare them anyway with --unlike."
+            f"The two were not measured alike ({mismatches[0]}). {remedy}, or compare them anyway with --unlike."
         )
     if not findings:
         raise CaprigError(
@@ -51,7 +52,35 @@ def compare(
         warnings.append(f"{side}: {warning}")
     result = health_result(findings, "the last result after against the last before")
     data = {**result.data, "forecast_withheld": "two measurements show no trend"}
-    return replace(result, data=data, warnings=tuple(warnings))
+    return replace(result, data=data, warnings=(*result.warnings, *warnings))
+
+
+def shared_window(before: Sequence[Result], after: Sequence[Result]) -> tuple[float, float] | None:
+    """Return the lower of two discharge windows, in volts, where a growing drop has pushed one down.
+
+    Capacitance depends on voltage, so only one window for both gives a sharp retention.
+    """
+    windows = [_window(side[-1]) for side in (before, after) if side]
+    subjects = [
+        subject
+        for result in (*before, *after)
+        for subject, _ in readings_in(result)
+        if subject.name == "capacitance"
+    ]
+    known = [window for window in windows if window]
+    if len(known) < 2 or math.isclose(known[0][0], known[1][0], rel_tol=0.01):
+        return None
+    # A window that suits the last current may not suit another.
+    return (
+        None if any("current" in "".join(each.differences(subjects[-1])) for each in subjects) else min(known)
+    )
+
+
+def _window(result: Result) -> tuple[float, float] | None:
+    upper, lower = (result.conditions.get(f"{key}_voltage") for key in ("upper", "lower"))
+    if result.kind != "gcd" or result.conditions.get("capacitance_method") == "whole":
+        return None
+    return (upper, lower) if isinstance(upper, float) and isinstance(lower, float) and lower > 0 else None
 
 
 def _latest(results: Sequence[Result], side: str) -> list[tuple[Subject, Reading]]:

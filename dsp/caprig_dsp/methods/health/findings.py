@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from caprig_bus.messages import Quantity, Result
-from caprig_dsp.methods.health.limits import VERDICTS
+from caprig_dsp.methods.health.limits import GUARD, VERDICTS
 from caprig_dsp.methods.health.readings import Change, Reading, Subject, beyond
 from caprig_dsp.methods.uncertainty import prefixed, quantity
 
@@ -61,18 +61,22 @@ class Finding:
         if name == "hotspot":
             text = f"is {value:.1f} ± {u:.1f} px from where it was"
         else:
-            values = " to ".join(self._written(reading.value) for reading in (self.baseline, self.latest))
-            moved = (
-                f"{100 * (value - 1):+.1f} ± {100 * u:.{1 if u >= 0.001 else 2}f} %"
-                if value < 3
-                else f"{value:.1f} ± {u:.1f} times"
-            )
+            values = " to ".join(self._written(reading) for reading in (self.baseline, self.latest))
+            if self.latest.upper_bound:
+                moved = "the instrument's floor hides any rise"
+            elif self.baseline.upper_bound:
+                moved = f"at least {value:.3g} times"
+            elif value < 3:
+                moved = f"{100 * (value - 1):+.1f} ± {max(100 * u, 0.1):.1f} %"
+            else:
+                moved = f"{value:.1f} ± {max(u, 0.1):.1f} times"
             text = f"went from {values} ({moved})"
         return f"{_NAMES[name][0]} ({self.label}) {text}: {self._standing()}{self.remark}."
 
-    def _written(self, value: float) -> str:
-        unit = self.subject.unit
-        return f"{value:.3g} V²" if unit == "V^2" else prefixed(value, unit.replace("ohm", "Ω"))
+    def _written(self, reading: Reading) -> str:
+        value, unit = reading.value, self.subject.unit
+        text = f"{value:.3g} V²" if unit == "V^2" else prefixed(value, unit.replace("ohm", "Ω"))
+        return f"at most {text}" if reading.upper_bound else text
 
     def _standing(self) -> str:
         if not self.thresholds:
@@ -82,9 +86,12 @@ class Finding:
             if beyond(name, self.change.value, threshold) >= 0:
                 passed = verdict
         if passed and VERDICTS.index(passed) > VERDICTS.index(self.verdict):
-            return f"past {self._limit(passed)}, but not beyond doubt"
+            clear = beyond(name, self.change.value, self.thresholds[passed]) >= GUARD * self.change.u
+            return f"past {self._limit(passed)}, but not {'yet confirmed' if clear else 'beyond doubt'}"
         if self.verdict == "healthy":
-            return f"within {self._limit(next(iter(self.thresholds)))}"
+            mildest, threshold = next(iter(self.thresholds.items()))
+            doubt = beyond(name, self.change.value, threshold) > -GUARD * self.change.u
+            return f"within {self._limit(mildest)}{', but not beyond doubt' * doubt}"
         return f"{'past' if passed == self.verdict else 'it has passed'} {self._limit(self.verdict)}"
 
     def _limit(self, verdict: str) -> str:
@@ -132,4 +139,6 @@ def health_result(findings: Sequence[Finding], method: str) -> Result:
         "forecast_withheld": "",
     }
     judged = any(finding.thresholds for finding in ranked)
-    return Result("health", method, quantities, data, verdict=ranked[0].verdict if judged else "")
+    floored = any(each.baseline.upper_bound or each.latest.upper_bound for each in ranked)
+    warnings = ("A noise level is at the instrument's floor, so noise_ratio is only a bound.",) * floored
+    return Result("health", method, quantities, data, warnings, verdict=ranked[0].verdict if judged else "")

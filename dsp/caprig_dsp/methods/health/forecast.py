@@ -106,6 +106,8 @@ def _remaining(axis: Array, way: Array) -> tuple[float, float, float | None]:
     if central > _HORIZON:
         raise Withheld("the limit lies too far beyond the history so far")
     low, high = min(*reaches, central) / _MODEL_MARGIN, max(*reaches, central) * _MODEL_MARGIN
+    # Near the limit the margin shrinks to nothing, but the history resolves no less than its own steps.
+    high = max(high, 2 * float(np.median(np.diff(x))))
     return central * span, low * span, high * span if high <= 3 * _HORIZON else None
 
 

@@ -7,6 +7,8 @@ from caprig_bus.errors import CaprigError
 
 #: From best to worst.
 VERDICTS = ("healthy", "early_warning", "degrading", "end_of_life")
+#: A change must pass its limit by this many standard uncertainties: 95 % confidence, one-sided.
+GUARD = 1.645
 
 
 @dataclass(frozen=True)

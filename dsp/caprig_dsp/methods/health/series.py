@@ -5,11 +5,9 @@ from dataclasses import dataclass, field, replace
 from statistics import median
 
 from caprig_dsp.methods.health.forecast import History
-from caprig_dsp.methods.health.limits import VERDICTS, Limits
+from caprig_dsp.methods.health.limits import GUARD, VERDICTS, Limits
 from caprig_dsp.methods.health.readings import CREEPING, Change, Reading, Subject, beyond, change
 
-#: A change must pass its limit by this many standard uncertainties: 95 % confidence, one-sided.
-GUARD = 1.645
 _BASELINE_READINGS = 3
 _LONGEST_RUN = 15
 #: An alarm clears once the change has fallen below this share of its limit.

@@ -93,11 +93,11 @@ def _worth(series: Series) -> tuple[int, int, float]:
 def _finding(series: Series, limits: Limits) -> Finding:
     remark = ""
     if series.verdict != "healthy":
-        remark = f", since cycle {series.since}"
+        remark = f"; {series.verdict.replace('_', ' ')} since cycle {series.since}"
     elif awaited := series.awaited(limits):
         remark = f"; an alarm needs {awaited} more reading{'s' * (awaited > 1)}"
     elif series.forming and limits.full_change(series.subject.name):
-        remark = ", which allows for formation"
+        remark = "; formation is allowed for"
     thresholds = limits.thresholds(series.subject.name, series.forming)
     latest, change = series.latest(limits), series.change(limits)
     return Finding(

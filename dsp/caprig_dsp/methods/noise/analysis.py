@@ -204,5 +204,6 @@ def analyze_noise(
         if sampling.breaks:
             analysis.feed(np.full(1, np.nan))
     result = analysis.finish()
-    note = [f"Samples are missing at {missing} places; no segment spans them."] if missing else []
+    places = f"{missing} place{'s' * (missing > 1)}"
+    note = [f"Samples are missing at {places}; no segment spans them."] if missing else []
     return replace(result, warnings=(*note, *result.warnings))
