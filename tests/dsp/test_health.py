@@ -264,7 +264,7 @@ def test_a_forecast_at_the_limit_is_no_sharper_than_the_readings():
 
 
 def test_a_change_within_its_limit_by_less_than_its_uncertainty_says_so():
-    evidence = compare([gcd(10, 0.35, u=0.03)], [gcd(9.1, 0.35, u=0.03)]).data["evidence"][0]
+    evidence = compare([gcd(10, 0.35, u=0.03)], [gcd(np.float64(9.1), 0.35, u=0.03)]).data["evidence"][0]
     assert evidence.endswith("within the degrading limit of -10 %, but not beyond doubt.")
 
 

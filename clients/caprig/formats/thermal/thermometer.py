@@ -81,7 +81,8 @@ def _log(table: Table, tables: list[Table]) -> Log | None:
     ]
     readings = Thermogram(np.column_stack([part.pixels for part in parts]), parts[0].unit)
     if clock:
-        times = columns.read(table, clock, Layout())
-        if (np.diff(times.values["time"]) > 0).all():
-            return Log(readings, times.values["time"], (*stored.warnings, *times.warnings))
+        # Times only label the curves, so a guess at their unit needs no warning.
+        time = columns.read(table, clock, Layout()).values["time"]
+        if (np.diff(time) > 0).all():
+            return Log(readings, time, stored.warnings)
     return Log(readings, None, stored.warnings)

@@ -91,7 +91,7 @@ class Finding:
         if self.verdict == "healthy":
             mildest, threshold = next(iter(self.thresholds.items()))
             doubt = beyond(name, self.change.value, threshold) > -GUARD * self.change.u
-            return f"within {self._limit(mildest)}{', but not beyond doubt' * doubt}"
+            return f"within {self._limit(mildest)}" + (", but not beyond doubt" if doubt else "")
         return f"{'past' if passed == self.verdict else 'it has passed'} {self._limit(self.verdict)}"
 
     def _limit(self, verdict: str) -> str:
