@@ -14,12 +14,12 @@ from caprig_daemon.config.rig import Rig
 from caprig_daemon.devices.interface import DeviceError
 from caprig_daemon.link import Link
 from caprig_daemon.logbook import Logbook
-from caprig_daemon.safe_state import has_outputs
+from caprig_daemon.safe_state import WAIT_MARKER, has_outputs
 from caprig_daemon.sequencer import control
 from caprig_daemon.sequencer.cell import Cell
 from caprig_daemon.station import Station
 
-_WATCH_INTERVAL, _PAUSE = 0.2, 0.6
+_WATCH_INTERVAL, _PAUSE, _LOCK_PATIENCE = 0.2, 0.6, 0.1
 # No driver call may take this long. Past it, the daemon counts as hung.
 _STALL = 5.0
 
@@ -36,14 +36,18 @@ class Floor:
         ]
         self._watch = threading.Thread(target=self._keep_watch, name="watch", daemon=True)
         self._halted = threading.Event()
-        self._watched_at = time.monotonic()
+        self._watched_at = dict.fromkeys(self.cells, time.monotonic())
         self._stall = max(_STALL, rig.tables.safety.hang_timeout)
 
     def start(self, again: bool) -> None:
         """Take up the stored runs and begin to read. No cell is driven until `release`."""
+        marker = self._rig.data_dir / WAIT_MARKER
+        wait = self._rig.tables.safety.on_restart == "wait" or marker.exists()
         for cell in self.cells.values():
-            if change := control.take_up(cell, self._rig.tables.safety.on_restart == "wait", again):
+            if change := control.take_up(cell, wait, again):
                 self._logbook.event("protocol", change, cell.name, "alarm")
+        if marker.exists() and self._logbook.flush(_STALL):
+            marker.unlink()
         for thread in (*self._stations, self._watch):
             thread.start()
 
@@ -58,7 +62,7 @@ class Floor:
 
     def is_watched(self) -> bool:
         """Say whether the stale-reading interlock is at work, which covers a hung input."""
-        return time.monotonic() - self._watched_at < self._stall
+        return time.monotonic() - min(self._watched_at.values()) < self._stall
 
     def is_acquiring(self) -> bool:
         patience = _STALL + 2 * self._rig.tables.acquisition.block
@@ -121,19 +125,24 @@ class Floor:
                 cell.lock.release()
 
     def _keep_watch(self) -> None:
-        paused = False
+        paused, asleep_at = False, time.monotonic()
         try:
             while not self._halted.wait(_WATCH_INTERVAL):
                 # After a pause of the whole machine, the inputs get one interval to catch up.
-                paused = not paused and time.monotonic() - self._watched_at > _PAUSE
-                for cell in self.cells.values():
-                    if not paused:
-                        cell.watch()
-                    self._watched_at = time.monotonic()
+                paused = not paused and time.monotonic() - asleep_at > _PAUSE
+                for name, cell in self.cells.items():
+                    # A cell that is held up in a driver must not keep the others from being watched.
+                    if not paused and cell.lock.acquire(timeout=_LOCK_PATIENCE):
+                        try:
+                            cell.watch()
+                        finally:
+                            cell.lock.release()
+                        self._watched_at[name] = time.monotonic()
                 for link in self._links.values():
                     if link.connected and has_outputs(link.device):
-                        with suppress(DeviceError), link.using():
+                        with suppress(DeviceError), link.commanding():
                             link.device.keep_alive()
+                asleep_at = time.monotonic()
         except BaseException as error:
             self._fail(error)
 

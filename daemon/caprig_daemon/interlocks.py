@@ -107,15 +107,19 @@ class Interlocks:
         """Name a sensor that has no recent reading, if there is one."""
         return next((sensor.name for sensor in self.sensors.values() if not sensor.is_fresh(self._slack)), "")
 
+    def check_hottest(self) -> None:
+        limit = self._limits.max_temperature
+        for sensor in self.sensors.values():
+            if sensor.hottest > limit and sensor.is_fresh(self._slack):
+                raise Trip("temperature", f"{sensor.hottest:.1f} degC is above the limit of {limit:g} degC")
+
     def check_temperature(self, zeros: dict[str, float]) -> None:
         """`zeros` holds each sensor's `excess` at the start of the run."""
+        self.check_hottest()
         limits = self._limits
         for sensor in self.sensors.values():
             if not sensor.is_fresh(self._slack):
                 raise Trip("stale", f"no good temperature from {sensor.name} for {sensor.age:.3g} s")
-            if sensor.hottest > limits.max_temperature:
-                text = f"{sensor.hottest:.1f} degC is above the limit of {limits.max_temperature:g} degC"
-                raise Trip("temperature", text)
             rise = sensor.excess - zeros.get(sensor.wiring, sensor.excess)
             if rise > limits.max_rise:
                 raise Trip("rise", f"a rise of {rise:.1f} K is above the limit of {limits.max_rise:g} K")

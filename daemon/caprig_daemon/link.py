@@ -17,6 +17,7 @@ class Link:
         self.opened = False
         self.error = "not yet opened"
         self.failed = threading.Event()
+        self._deaf = False
 
     @property
     def connected(self) -> bool:
@@ -31,7 +32,7 @@ class Link:
             self.lose(str(error))
             raise
         self.failed.clear()
-        self.opened, self.error = True, ""
+        self.opened, self._deaf, self.error = True, False, ""
 
     def close(self) -> bool:
         """Make the device safe and release it. Return whether it is known to be safe."""
@@ -51,6 +52,18 @@ class Link:
         if not self.failed.is_set() or not self.opened:
             self.error = error
         self.failed.set()
+
+    @contextmanager
+    def commanding(self) -> Iterator[None]:
+        """Send a command, unless one has gone unanswered: waiting again would hold up every cell on the input."""
+        if self._deaf or not self.opened:
+            raise DeviceLost(self.error)
+        try:
+            with self.using():
+                yield
+        except DeviceLost:
+            self._deaf = True
+            raise
 
     @contextmanager
     def using(self) -> Iterator[None]:

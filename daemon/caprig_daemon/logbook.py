@@ -12,11 +12,12 @@ _RECORDS_PER_START = 10**9
 
 
 class Logbook:
-    """No call here waits for the disk."""
+    """Only `wait_for_room` and `flush` wait for the disk."""
 
     def __init__(self, hub: Hub, clock: Clock) -> None:
         self._hub, self.clock = hub, clock
-        self.send, self.load, self.wait_for_room = hub.send, hub.load, hub.wait_for_room
+        self.send, self.load = hub.send, hub.load
+        self.wait_for_room, self.flush = hub.wait_for_room, hub.flush
         self.record_numbers = itertools.count(hub.starts * _RECORDS_PER_START)
 
     def save(self, key: str, value: Any, urgent: bool = False) -> None:

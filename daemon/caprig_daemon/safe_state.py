@@ -8,6 +8,8 @@ from typing import Any
 from caprig_daemon.devices.interface import Device, Preamplifier, Relays, Source
 from caprig_daemon.devices.traits import Unacknowledged
 
+#: While this file is in the data directory, the next daemon leaves the runs paused.
+WAIT_MARKER = "wait-for-operator"
 _RETRY = 0.1
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from caprig_bus.errors import CaprigError
-from caprig_daemon.devices.interface import DeviceError
+from caprig_daemon.devices.interface import DeviceError, DeviceLost
 from caprig_daemon.simulator.faults import clear, inject
 from caprig_daemon.simulator.memory import cell_states, outputs_on
 from support.floor import SteppedRig
@@ -166,3 +166,37 @@ def test_rewiring_the_reference_does_not_shift_the_rise(tmp_path, first, then):
     inject(rig.data_dir, "overheat", "A", value=30)
     assert rig.until(state="tripped").interlock == "rise"
     assert cell_states(rig.data_dir)["A"].rise == pytest.approx(15, abs=1)
+
+
+def test_a_cell_that_heats_with_its_outputs_off_trips(tmp_path):
+    rig = running(tmp_path, THERMOMETER)
+    rig.command("stop")
+    inject(rig.data_dir, "overheat", "A")
+    rig.advance(200)
+    assert [event.data["interlock"] for event in rig.events("trip")] == ["temperature"]
+
+
+def test_a_silent_relay_board_is_waited_for_once(tmp_path):
+    rig = running(
+        tmp_path, {"load_relays": ["sim:A.load"], "load_resistance": 100, "noise_relays": ["sim:A.noise"]}
+    )
+    tried = []
+
+    def time_out(port, closed):
+        tried.append(port)
+        raise DeviceLost("no answer")
+
+    rig.link.device.set_relay = time_out
+    rig.command("pause")
+    assert tried == ["A.supply"]
+    assert rig.link.close()
+    assert outputs_on(rig.data_dir) == []
+
+
+def test_a_monitored_cell_past_its_limit_raises_one_alarm_and_is_still_recorded(tmp_path):
+    rig = SteppedRig(write_rig(tmp_path, [{"step": "monitor"}], {"A": {"source": None}}, SIM))
+    rig.advance()
+    rig.link.device.set_current("A", 2.0, 5.0)
+    rig.advance(160)
+    assert [event.data["interlock"] for event in rig.events("trip")] == ["voltage"]
+    assert rig.records(kind="current")[0].values("voltage")[-1] > 3.2

@@ -25,8 +25,10 @@ class MemoryHub:
     def load(self, key):
         return json.loads(self.saved.get(key, "null"))
 
-    def wait_for_room(self, timeout):
+    def flush(self, timeout):
         return True
+
+    wait_for_room = flush
 
 
 class SteppedRig:

@@ -214,3 +214,14 @@ def test_safe_works_alone_and_with_a_broken_protocol(tmp_path, cli):
     assert outputs_on(rig.data_dir) == ["A.source"]
     assert cli("safe", write_rig(tmp_path, [{"step": "nonsense"}])) == (0, "All outputs are off.\n", "")
     assert outputs_on(rig.data_dir) == []
+
+
+def test_after_safe_has_killed_a_hung_daemon_the_cells_wait_for_an_operator(tmp_path, cli):
+    path = write_rig(tmp_path, HOLD, sim={"speed": 1})
+    with Running(path) as rig:
+        rig.cell(state="running")
+        rig.process.send_signal(signal.SIGSTOP)
+        assert cli("safe", path).code == 0
+        assert (rig.wait(), outputs_on(rig.data_dir)) == (-signal.SIGKILL, [])
+    with Running(path) as rig:
+        rig.cell(state="paused", needs_operator=True)

@@ -71,6 +71,8 @@ def serve(rig: Rig, options: Options, view: View) -> None:
     with suppress(OSError):
         print(plain(f"Stopped with all outputs off{caveat(rig.devices.values())}: {daemon.reason}."))
         print(plain(f"{status.storage.results} results are in {rig.data_dir}"))
+        if all(cell.state == "finished" for cell in status.cells) and not options.stay:
+            print("`caprig run --again` starts a new run.")
         for cell in status.cells:
             if cell.state in ("tripped", "paused"):
                 print(plain(f"Cell {cell.name} is {cell.state}: {cell.reason}"))

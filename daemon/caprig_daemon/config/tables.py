@@ -198,9 +198,9 @@ class Versioned(Settings):
     @model_validator(mode="before")
     @classmethod
     def _check_format(cls, table: Any) -> Any:
-        if isinstance(table, dict) and table.get("format", FORMAT) != FORMAT:
+        if isinstance(table, dict) and isinstance(found := table.get("format"), int) and found != FORMAT:
             raise ValueError(
-                f"format: this caprig reads format {FORMAT}, got {table['format']!r}; upgrade caprig"
+                f"format: this caprig reads format {FORMAT}, got {found}; correct it, or upgrade caprig"
             )
         return table
 

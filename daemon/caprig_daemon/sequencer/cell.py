@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from caprig_bus.errors import CaprigError
@@ -42,6 +43,8 @@ _ACTIONS: dict[type, type[Action[Any]]] = {
     steps.Monitor: Monitor,
 }
 _SAVE_SECONDS = 60.0
+# A monitored cell that stays past a limit raises its alarm this often.
+_ALARM_SECONDS = 3600.0
 
 
 class Cell:
@@ -59,7 +62,8 @@ class Cell:
         self._walk = Walk(plan.protocol.root, self.progress)
         self._action: Action[Any] | None = None
         self._standby = Standby(self._bench, self._interlocks, self.links)
-        self._noisy = self._alarmed = False
+        self._noisy = False
+        self._alarmed_at: dict[str, float] = {}
         self._saved_at = 0.0
         #: When the input last gave a sample, on the monotonic clock.
         self.sampled_at: float | None = None
@@ -230,27 +234,37 @@ class Cell:
         action = self._action
         assert action is not None
         self.progress.elapsed += reading.duration
-        try:
-            self._interlocks.check_limits(reading)
-            self._interlocks.check_temperature(self.progress.zeros)
-            if self.plan.table.has_outputs:
+        if not self.plan.table.has_outputs:
+            self._monitor(reading)
+        else:
+            try:
+                self._interlocks.check_limits(reading)
+                self._interlocks.check_temperature(self.progress.zeros)
                 self._interlocks.check_alive(reading, self._bench.outputs.current, self._noisy)
-            self._alarmed = False
-        except Trip as trip:
-            if self.plan.table.has_outputs:
+            except Trip:
                 action.record.write(action.samples(reading))
                 raise
-            # There is nothing to switch off, so the record goes on.
-            if not self._alarmed:
-                self._logbook.event(
-                    "trip", f"{trip} (monitor only)", self.name, "alarm", interlock=trip.interlock
-                )
-            self._alarmed = True
         self.thermography.add(reading)
         if self.progress.elapsed - self._saved_at > _SAVE_SECONDS:
             self._note(action)
             self._save()
         return action.feed(reading)
+
+    def _monitor(self, reading: Reading) -> None:
+        """Raise an alarm for a limit that is passed. There is nothing to switch off, so the record goes on."""
+        interlocks, elapsed = self._interlocks, self.progress.elapsed
+        checks = (
+            partial(interlocks.check_limits, reading),
+            partial(interlocks.check_temperature, self.progress.zeros),
+        )
+        for check in checks:
+            try:
+                check()
+            except Trip as trip:
+                if abs(elapsed - self._alarmed_at.get(trip.interlock, -math.inf)) > _ALARM_SECONDS:
+                    self._alarmed_at[trip.interlock] = elapsed
+                    text = f"{trip} (monitor only)"
+                    self._logbook.event("trip", text, self.name, "alarm", interlock=trip.interlock)
 
     def _stand_by(self, reading: Reading) -> bool:
         """Record a cell that is not running, and start it if it is waiting and passes its check."""

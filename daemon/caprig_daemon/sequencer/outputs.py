@@ -86,14 +86,11 @@ class Outputs:
         ]
         for port, command in commands:
             if port is not None:
-                link = self._links[port.device]
                 try:
-                    if not link.opened:
-                        raise DeviceError(link.error)
                     self._call(port, command)
                 except DeviceError as error:
                     # Its own thread now opens it again, which makes it safe.
-                    link.lose(str(error))
+                    self._links[port.device].lose(str(error))
                     failures.append(str(error))
         self._closed.clear()
         self._driving = self._amplifying = False
@@ -133,5 +130,5 @@ class Outputs:
 
     def _call(self, port: Port, command: Callable[[Any, str], Any]) -> Any:
         link = self._links[port.device]
-        with link.using():
+        with link.commanding():
             return command(link.device, port.name)

@@ -13,6 +13,8 @@ _STRAY_SHARE, _STRAY_SECONDS = 0.1, 1.0
 # A cell that comes back from an outage with less than this share of its voltage may be shorted, or another cell.
 _KEPT_SHARE = 0.2
 _PATIENCE = 60.0
+# After these trips, a current in the readings is no news.
+_EXPLAINED = ("stray-current", "stuck")
 
 
 class Standby:
@@ -28,15 +30,17 @@ class Standby:
         self._record, self._seconds, self._stray = None, 0.0, 0.0
 
     def take(self, reading: Reading) -> None:
-        """Record a block, and trip on a current that should not be there."""
+        """Record a block, and trip on a current or a heat that should not be there."""
         cell, progress, current = self._bench.cell, self._bench.progress, reading.current[-1]
         self._record = self._record or self._bench.recorder.open("dc", "rest", progress.state, {})
         self._record.write(reading.dc)
         self._seconds += reading.duration
         flowing = cell.source and abs(current) > _STRAY_SHARE * (cell.rated_current or 0.0)
         self._stray = self._stray + reading.duration if flowing else 0.0
-        if self._stray > max(_STRAY_SECONDS, reading.duration) and progress.interlock != "stray-current":
+        if self._stray > max(_STRAY_SECONDS, reading.duration) and progress.interlock not in _EXPLAINED:
             raise Trip("stray-current", f"{current:.3g} A flows with the outputs off; disconnect the cell")
+        if progress.interlock not in ("temperature", "stray-current"):
+            self._interlocks.check_hottest()
 
     def obstacle(self) -> str:
         """Say what the cell has to wait for, if anything."""

@@ -38,9 +38,9 @@ def add(
     print(plain(f"Wrote {key_file}, which lets {name} {' and '.join(granted)}. It is a secret."))
     if "read" not in granted:
         print("Without the right to read, it can neither show the status nor run a node.")
-    print('1. The rig file needs listen = "tcp://0.0.0.0:7750" under [bus]; open ports 7750 and 7751.')
+    print('1. [bus] needs an address such as listen = "tcp://0.0.0.0:7750"; open that port and the next.')
     print("2. Move the key file to the other host, and run there:")
-    print(plain(f"   {KEY_VARIABLE}={key_file.name} caprig watch --rig tcp://THIS-HOST:7750"))
+    print(plain(f"   {KEY_VARIABLE}={key_file.name} caprig watch --rig tcp://THIS-HOST:PORT"))
 
 
 def show(rig: _Rig) -> None:

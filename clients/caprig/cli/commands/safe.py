@@ -1,6 +1,7 @@
 """`caprig safe`."""
 
 import sys
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import typer
@@ -11,14 +12,12 @@ from caprig_bus.errors import CaprigError
 
 def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
     """Force every output off. A running daemon pauses its cells; a hung one is killed."""
-    from contextlib import ExitStack
-
     from caprig.printing import plain
     from caprig_daemon.config.files import read_toml
     from caprig_daemon.config.rig import data_directory, naming
     from caprig_daemon.config.wiring import make_device
     from caprig_daemon.lock import DirectoryInUse, is_in_service, locked
-    from caprig_daemon.safe_state import caveat, force_safe
+    from caprig_daemon.safe_state import caveat, force_safe, has_outputs
 
     with naming(rig_file):
         document, _ = read_toml(rig_file)
@@ -42,7 +41,9 @@ def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
                     f"a daemon runs it, but not in {data_dir}; give its --data-dir, or stop it"
                 )
         except DirectoryInUse as busy:
-            if _silence_daemon(data_dir, busy.pid):
+            if _silence_daemon(
+                data_dir, busy.pid, {each.place.name for each in devices if has_outputs(each)}
+            ):
                 return
         except (CaprigError, OSError):
             failures["the rig"] = f"{data_dir} cannot be opened to look for a daemon; run this as its owner"
@@ -54,22 +55,23 @@ def safe(rig_file: RigFile, data_dir: DataDir = None) -> None:
     print(plain(f"All outputs are off{caveat(devices)}."))
 
 
-def _silence_daemon(data_dir: Path, pid: int | None) -> bool:
+def _silence_daemon(data_dir: Path, pid: int | None, outputs: set[str]) -> bool:
     """Have the daemon switch off, or else kill it. Return whether the outputs are known to be off."""
     from caprig_daemon import posix
+    from caprig_daemon.safe_state import WAIT_MARKER
 
-    if pid and _pause_cells(data_dir):
+    if pid and _pause_cells(data_dir, outputs):
         print("The daemon has switched every output off and paused its cells. `caprig resume` goes on.")
         return True
     if pid:
         print(f"The daemon (pid {pid}) cannot confirm its outputs off, so it is being killed.")
         posix.kill(pid)
+        with suppress(OSError):
+            (data_dir / WAIT_MARKER).touch()
     return False
 
 
-def _pause_cells(data_dir: Path) -> bool:
-    from contextlib import suppress
-
+def _pause_cells(data_dir: Path, outputs: set[str]) -> bool:
     from caprig.client import connect
 
     try:
@@ -82,7 +84,7 @@ def _pause_cells(data_dir: Path) -> bool:
     except CaprigError:
         return False
     idle = not any(cell.state in ("running", "waiting") for cell in status.cells)
-    return idle and all(device.connected for device in status.devices)
+    return idle and all(device.connected for device in status.devices if device.name in outputs)
 
 
 def register(app: typer.Typer) -> None:
