@@ -19,7 +19,7 @@ from caprig_bus.messages import Origin, Quantity, Result
 from caprig_daemon.hub.store_writer import StoreWriter
 
 CYCLES, DIP = 120_000, 77_777
-UPDATES = 600
+UPDATES = 400
 #: Makes the page ask at once, and gives the last cycle that it has drawn.
 HURRY = """document.dispatchEvent(new Event("visibilitychange"));
     Math.max(...document.querySelector("#gcd .plot").data.flatMap(trace => trace.x))"""

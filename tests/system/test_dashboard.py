@@ -35,8 +35,8 @@ def demo(tmp_path_factory):
     tables = tomllib.loads((files("caprig_daemon") / "demo.toml").read_text("utf-8"))
     port = free_port()
     changes = {"data_dir": "data", "http": {"enabled": True, "port": port}, "safety": None}
-    # A camera with just the cells in view, and half the sample rate, leave more of the machine for the browser.
-    changes["devices"] = {"sim": {"sample_rate": "5 kHz", "camera": {"rows": 96, "columns": 160}}}
+    # Half the sample rate leaves more of the machine for the browser.
+    changes["devices"] = {"sim": {"sample_rate": "5 kHz"}}
     path = write_tables(
         tmp_path_factory.mktemp("demo"), {k: v for k, v in merged(tables, changes).items() if v}
     )
