@@ -73,7 +73,7 @@ class SerialEnd(_FarEnd):
 
     def __init__(self, instrument, link):
         super().__init__(instrument)
-        self.port = str(link)
+        self.port, self._hearing = str(link), threading.Lock()
 
     def _attach(self):
         self._master, self._slave = os.openpty()
@@ -87,11 +87,18 @@ class SerialEnd(_FarEnd):
 
     def _serve(self):
         if select.select([self._master], [], [], 0.01)[0]:
-            data = os.read(self._master, 4096)
-            _, _, flags, _, speed, *_ = termios.tcgetattr(self._slave)
-            baud, stop_bits = self.instrument.framing
-            if (speed, bool(flags & termios.CSTOPB)) == (getattr(termios, f"B{baud}"), stop_bits == 2):
-                self.say(self._answer(data))
+            self.caught_up()
+
+    def caught_up(self):
+        """Return the instrument once it has obeyed all that the host has written."""
+        with self._hearing:
+            while select.select([self._master], [], [], 0)[0]:
+                data = os.read(self._master, 4096)
+                _, _, flags, _, speed, *_ = termios.tcgetattr(self._slave)
+                baud, stop_bits = self.instrument.framing
+                if (speed, bool(flags & termios.CSTOPB)) == (getattr(termios, f"B{baud}"), stop_bits == 2):
+                    self.say(self._answer(data))
+        return self.instrument
 
     def say(self, data):
         os.write(self._master, data)

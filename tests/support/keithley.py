@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections import deque
 
 from caprig_daemon.simulator.cell import Cell
 from caprig_daemon.simulator.settings import CellSettings
@@ -34,10 +35,15 @@ class RefusalError(Exception):
 
 
 class _SourceMeter:
-    """Time passes by `clock`, or else by `tick` seconds at each reading, which no busy machine can disturb."""
+    """Time passes by `clock`, or else by `tick` seconds at each reading, which no busy machine can disturb.
 
-    def __init__(self, cell=None, tick=0.1, clock=None):
-        self.cell, self._tick, self._clock = cell or plain_cell(), tick, clock
+    Of each tick, `latency` seconds come after the conversion, so the next command acts that much after the reading.
+    """
+
+    firmware = "1.7.12b"
+
+    def __init__(self, cell=None, tick=0.1, clock=None, latency=0.0):
+        self.cell, self._tick, self._clock, self._latency = cell or plain_cell(), tick, clock, latency
         self.time, self._partial = 0.0, b""
         self._born = clock() if clock else 0.0
         #: Every line that was refused, and everything that would have hurt the cell or the instrument.
@@ -97,7 +103,10 @@ class _SourceMeter:
 
     def _shared(self):
         return {
-            r"\*IDN\?": ("", lambda _: f"KEITHLEY INSTRUMENTS INC.,MODEL {self.model},1234567,C32"),
+            r"\*IDN\?": (
+                "",
+                lambda _: f"KEITHLEY INSTRUMENTS INC.,MODEL {self.model},1234567,{self.firmware}",
+            ),
             r"\*CLS": ("", lambda _: self.errors.clear()),
             r"\*RST": ("", lambda _: (self.power_cycle(), self.harm.append("reset"))),
             r":SYST:ERR\?": (
@@ -153,8 +162,9 @@ class _SourceMeter:
             self.time += samples / _RATE
 
     def _sample(self):
-        self._advance(0.0 if self._clock else self._tick)
-        voltage, current = self.cell.voltage, self.cell.current
+        self._advance(0.0 if self._clock else self._tick - self._latency)
+        voltage, current, self._sampled_at = self.cell.voltage, self.cell.current, self.time
+        self._advance(self._latency)
         if self.output and self.function == "CURR" and abs(voltage) > self._ceiling() + 1e-3:
             self.harm.append("voltage limit under the cell")
             current = 9.9e37
@@ -163,8 +173,7 @@ class _SourceMeter:
 
 class Keithley2400Emulator(_SourceMeter):
     model, amperes, framing, ending, reply_ending = "2400", 1.05, (9600, 1), b"\r", b"\r"
-    #: Its timestamp counts 1024 "milliseconds" a second.
-    clock_rate = 1.024
+    firmware, clock_rate = "C30   Mar 17 2006 09:29:29/A02  /K/J", 1.0
 
     def off_state(self):
         return self.state.get(":OUTP:SMOD", "NORM")
@@ -205,7 +214,7 @@ class Keithley2400Emulator(_SourceMeter):
         if not self.output:
             raise RefusalError(803, "Not permitted with OUTPUT off")
         voltage, current = self._sample()
-        stamp = (self.time - self.origin) * self.clock_rate % 100_000
+        stamp = (self._sampled_at - self.origin) * self.clock_rate % 100_000
         status = (self.state.get(":SYST:RSEN") == "1") << 22 | 1 << 10
         fields = {
             "VOLT": voltage,
@@ -222,6 +231,11 @@ class Keithley2450Emulator(_SourceMeter):
     #: The overvoltage protection, which caps the voltage limit without an error.
     protection = 210.0
 
+    def power_cycle(self):
+        super().power_cycle()
+        #: The times of the stored readings. Timestamps count from the oldest.
+        self.buffer = deque(maxlen=10_000)
+
     def off_state(self, function=None):
         return self.state.get(f":OUTP:{function or self.function}:SMOD", "NORM")
 
@@ -237,7 +251,8 @@ class Keithley2450Emulator(_SourceMeter):
             ":SOUR:(CURR|VOLT):DEL|:SENS:(CURR|VOLT):NPLC|:SENS:COUN": (_NUMBER, None),
             ":SENS:CURR:UNIT": ("AMP|OHM|WATT", None),
             ":SENS:VOLT:UNIT": ("VOLT|OHM|WATT", None),
-            ":SENS:FUNC": ('"(CURR|VOLT)"', lambda _: setattr(self, "origin", None)),
+            ":SENS:FUNC": ('"(CURR|VOLT)"', lambda _: self.buffer.clear()),
+            ":TRAC:CLE": ('"defbuffer1"', lambda _: self.buffer.clear()),
             ":SENS:VOLT:RANG": (_NUMBER, self._set_voltage_range),
             ":SOUR:CURR:VLIM": (_NUMBER, self._setter(self.limit, "CURR", 210)),
             ":SOUR:VOLT:ILIM": (_NUMBER, self._setter(self.limit, "VOLT", self.amperes)),
@@ -247,13 +262,14 @@ class Keithley2450Emulator(_SourceMeter):
         }
 
     def _read(self, argument):
-        values = dict(zip(("VOLT", "CURR"), self._sample() if self.output else ("0", "0"), strict=True))
-        self.origin = self.time if self.origin is None else self.origin
+        reading = self._sample()
+        values = dict(zip(("VOLT", "CURR"), reading if self.output else ("0", "0"), strict=True))
+        self.buffer.append(self._sampled_at)
         read_back = self.state.get(f":SOUR:{self.function}:READ:BACK") == "ON"
         fields = {
             "SOUR": values[self.function] if read_back else str(self.level[self.function]),
             "READ": values[self.state.get(":SENS:FUNC", "CURR").strip('"')],
-            "REL": f"{self.time - self.origin:.6f}",
+            "REL": f"{self.buffer[-1] - self.buffer[0]:.6f}",
         }
         return ",".join(fields[name] for name in argument.split(",")[1:])
 

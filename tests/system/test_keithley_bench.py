@@ -2,26 +2,22 @@
 
 import os
 import signal
-import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
 
+from support.examples import NO_HEALTH, example
 from support.far_end import SerialEnd, TcpEnd
 from support.keithley import Keithley2400Emulator, Keithley2450Emulator, plain_cell
 from support.lepton import FAKE_OPENCV, LeptonEmulator
-from support.rigs import Running, merged, write_tables
+from support.rigs import Running
 from support.waiting import wait_for
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 # The emulator's clock moves on by a fixed time at each reading, so it does not keep step with the computer's.
-UNHURRIED = {"timeout": 60, "interval": 0.02, "clock_tolerance": 1e6}
+UNHURRIED = {"timeout": 60, "interval": 0.01, "clock_tolerance": 1e6}
 ROOM, EMISSIVITY = 22.0, 0.95
-
-
-def example(name, folder, changes):
-    return write_tables(folder, merged(tomllib.loads((EXAMPLES / f"{name}.toml").read_text()), changes))
+# The time that a reading's text takes at 9600 baud.
+LATENCY = 0.075
 
 
 def radiance(celsius):
@@ -38,7 +34,7 @@ class Filmed(Keithley2400Emulator):
     """Shows the camera the cell's temperature at each reading."""
 
     def __init__(self, cell, camera):
-        super().__init__(cell, tick=0.1)
+        super().__init__(cell, tick=0.1, latency=LATENCY)
         self._camera = camera
         self._show()
 
@@ -64,10 +60,9 @@ def test_keithley_thermal_gives_the_cells_values(tmp_path):
             "camera": {"path": str(camera.path), "interval": 0.5},
         }
         devices["smu"]["voltage_accuracy"] = {"gain": "0.1 %"}
-        parameters = {"cycles": 2, "low": "0.9 V", "baseline": "10 s", "cooling": "6 s"}
-        path = example(
-            "keithley-thermal", tmp_path, {"devices": devices, "cells": {"A": {"parameters": parameters}}}
-        )
+        parameters = {"cycles": 2, "low": "0.9 V", "baseline": "20 s", "cooling": "6 s"}
+        changes = {"devices": devices, "cells": {"A": {"parameters": parameters}}}
+        path = example("keithley-thermal", tmp_path, changes | NO_HEALTH)
         with Running(path, stay=False, env=os.environ | {"PYTHONPATH": str(FAKE_OPENCV)}) as rig:
             assert rig.wait() == 0, rig.output()
             discharges, thermal = (list(rig.client.results(kind=kind)) for kind in ("gcd", "thermal"))
@@ -76,8 +71,13 @@ def test_keithley_thermal_gives_the_cells_values(tmp_path):
         capacitance = result.quantities["capacitance"]
         assert capacitance.value == pytest.approx(4.0, rel=0.003)
         assert capacitance.budget["voltage_gain"] == pytest.approx(4.0 * 0.001 / 3**0.5, rel=0.05)
-        assert result.quantities["esr"].value == pytest.approx(0.1, rel=0.03)
-    assert thermal[-1].quantities["max_rise"].value == pytest.approx(5.0, rel=0.03)
+        # The charge goes on until the next command arrives, which takes latency / C off the ESR. u must cover that.
+        esr = result.quantities["esr"]
+        assert esr.value == pytest.approx(0.1 - LATENCY / 4.0, abs=0.003)
+        assert abs(esr.value - 0.1) < 2 * esr.budget["step_timing"] < 0.035
+    # The camera keeps the computer's time, so any image may catch the cell as it warms. The plateau is sure.
+    assert max(thermal[-1].data["rise"]) == pytest.approx(5.0, rel=0.03)
+    assert thermal[-1].quantities["baseline_temperature"].value == pytest.approx(ROOM, abs=0.1)
     assert (smu.isolated, smu.relay_openings, smu.harm, set(smu.rejected)) == (True, 1, [], {"!"})
 
 
@@ -103,7 +103,8 @@ class Resistor:
 def test_first_power_on_gives_ohms_law_on_a_2450(tmp_path):
     with TcpEnd(smu := Keithley2450Emulator(Resistor(), tick=2.0)) as end:
         device = {"driver": "keithley-2450", "host": "127.0.0.1", "port": end.port} | UNHURRIED
-        with Running(example("first-power-on", tmp_path, {"devices": {"smu": device}}), stay=False) as rig:
+        changes = {"devices": {"smu": device}}
+        with Running(example("first-power-on", tmp_path, changes), stay=False) as rig:
             assert rig.wait() == 0, rig.output()
             frames = [frame for frame in rig.client.frames("raw.dc.resistor") if frame.data.size]
     seen = {
@@ -133,6 +134,9 @@ def test_a_replug_leaves_a_gap_and_a_killed_daemon_leaves_the_output_off(tmp_pat
             rig.cell("resistor", state="waiting")
             assert smu.driving
             end.plug()
+            # A resistor has lost its voltage, as a shorted cell would have.
+            assert "fell from 2.00 V" in rig.cell("resistor", state="paused").reason
+            rig.client.command("resume", "resistor")
             rig.cell("resistor", state="running", current=0.02)
             assert smu.relay_openings == 1
             rig.until(lambda: list(rig.client.events("gap")))

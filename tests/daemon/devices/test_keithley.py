@@ -1,5 +1,6 @@
 import math
 import threading
+from collections import deque
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 
 from caprig_bus.settings import SettingsError
 from caprig_daemon.devices import DeviceError, DeviceLost, check_conformance
-from caprig_daemon.devices.keithley import Keithley2400, Keithley2450, Keithley2460, meter
+from caprig_daemon.devices.keithley import Keithley2400, Keithley2450, Keithley2460, meter, models
 from caprig_daemon.devices.keithley.timeline import Timeline
 from support.far_end import SerialEnd, TcpEnd, driver
 from support.keithley import (
@@ -154,6 +155,7 @@ def test_2460_exchange(bench):
             ":SOUR:CURR:VLIM?",
             ":SOUR:CURR 0",
             ':SENS:FUNC "VOLT";:SOUR:FUNC CURR;:OUTP ON',
+            ':TRAC:CLE "defbuffer1"',
         ),
         ':READ? "defbuffer1",SOUR,READ,REL;:OUTP?',
     ]
@@ -219,6 +221,20 @@ def test_as_a_source_alone_it_looks_at_the_cell_first(bench):
     device.set_voltage("", 1.0, 0.5, 0.1)
     device.set_voltage("", 1.1, 0.5, 0.1)
     assert bench.smu.level["VOLT"] == 1.1
+
+
+def test_as_a_source_alone_it_rests_with_its_relay_open(bench):
+    device = bench.make()
+    device.open()
+    for _ in range(2):
+        device.set_current("", 0.1, 2.8)
+        assert bench.smu.driving
+        device.off("")
+        assert bench.smu.isolated
+        # A pause of more than one wrap looks like a clock that has run slow.
+        bench.smu.origin += 50
+        bench.clock.sleep(60)
+    assert bench.smu.harm == []
 
 
 def test_a_cell_that_pushes_current_into_a_resting_meter_opens_the_relay(bench):
@@ -290,20 +306,43 @@ def test_time_goes_on_through_the_wrap(bench):
     device = bench.make()
     device.open()
     device.start(["voltage", "current"])
-    bench.smu.origin = -99_999.5 / 1.024
+    bench.smu.origin = -99_999.5
     times = samples(device, 12)[2]
     assert times == pytest.approx(np.arange(12) / 10, abs=0.011)
-    assert (bench.smu.time - bench.smu.origin) * 1.024 > 100_000
+    assert bench.smu.time - bench.smu.origin > 100_000
+
+
+@only("2400")
+@pytest.mark.parametrize(
+    ("firmware", "rate"), [("C17   Jul  2 1999", 1.024), ("C18", 1.0), ("B02 /A02", 1.0)]
+)
+def test_only_old_firmware_has_its_timestamps_corrected(bench, firmware, rate):
+    bench.smu.firmware, bench.smu.clock_rate = firmware, rate
+    assert samples(bench.started(), 30)[2] == pytest.approx(np.arange(1, 31) / 10, abs=2e-3)
+
+
+@only("2450")
+def test_time_goes_on_for_longer_than_the_buffer_lasts(bench, monkeypatch):
+    monkeypatch.setattr(models, "_BUFFERED_READINGS", 9)
+    bench.smu.buffer = deque(maxlen=10)
+    device = bench.started()
+    # Uneven readings, whose distance from the oldest in a full buffer would look like time passing.
+    times, truth = [], []
+    for count in range(30):
+        bench.clock.sleep(0.1 + 0.001 * count)
+        times.append(device.read(1).times[0])
+        truth.append(bench.smu.time)
+    assert np.diff(times) == pytest.approx(np.diff(truth), abs=2e-3)
 
 
 @only("2400")
 def test_a_clock_of_another_rate_is_found_out(bench):
-    bench.smu.clock_rate = 1.0
+    bench.smu.clock_rate = 1.024
     device = bench.started()
-    with pytest.raises(DeviceError, match=r"set clock_factor, which measures as 1\.000"):
+    with pytest.raises(DeviceError, match=r"set clock_factor, which measures as 0\.97[67]"):
         samples(device, 30)
     device.close()
-    assert np.isfinite(samples(bench.started(clock_factor=1), 30)[0]).all()
+    assert np.isfinite(samples(bench.started(clock_factor=0.9766), 30)[0]).all()
 
 
 @given(st.lists(st.floats(0, 99_999.99) | st.just(math.nan), min_size=2, max_size=20))

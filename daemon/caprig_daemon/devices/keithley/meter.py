@@ -1,21 +1,19 @@
 """What the SourceMeters share: one output, polled readings, and a rest that can still be measured.
 
 They cannot measure with the output off. So a resting cell sees a source of 0 A on the lowest range, which is
-a voltmeter, and the output relay opens only in `safe`. Nothing sends *RST: it selects an off state that drains.
+a voltmeter, and each reading checks that no current flows. A meter that is only a source takes no such readings,
+so `off` opens its output relay. Nothing sends *RST: it selects an off state that drains.
 """
 
 import math
 import time
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
-from pydantic import Field, StrictBool
 
 from caprig_bus.messages import Channel
-from caprig_bus.settings import Ratio, Seconds
-from caprig_daemon.devices.accuracy import CurrentAccuracy, VoltageAccuracy
 from caprig_daemon.devices.interface import (
     AnalogInput,
     Block,
@@ -27,8 +25,8 @@ from caprig_daemon.devices.interface import (
     Source,
 )
 from caprig_daemon.devices.keithley.scpi import Scpi
+from caprig_daemon.devices.keithley.settings import MeterSettings
 from caprig_daemon.devices.keithley.timeline import Timeline
-from caprig_daemon.devices.transport import TimedSettings
 
 Function = Literal["CURR", "VOLT"]
 
@@ -39,18 +37,6 @@ _HEADROOM = 0.02
 _FRESH = 1.0
 # So many readings in a row of more than this current, at rest, are no open circuit.
 _LEAK, _LEAKY_READINGS = 1e-4, 3
-
-
-class MeterSettings(TimedSettings):
-    interval: Annotated[Seconds, Field(ge=0.01, le=0.5)] = 0.1
-    nplc: Annotated[float, Field(ge=0.01, le=5)] = 1.0
-    four_wire: StrictBool = True
-    terminals: Literal["front", "rear"] = "front"
-    voltage_accuracy: VoltageAccuracy = VoltageAccuracy()
-    current_accuracy: CurrentAccuracy = CurrentAccuracy()
-    #: Seconds in one second of the instrument's timestamps.
-    clock_factor: Annotated[Ratio, Field(gt=0.5, lt=2)] = 1.0
-    clock_tolerance: Annotated[Ratio, Field(gt=0)] = 0.01
 
 
 MeterSettingsT = TypeVar("MeterSettingsT", bound=MeterSettings)
@@ -68,9 +54,9 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
         self._ports: Sequence[str] = ()
         self._reset()
 
-    def _reset(self) -> None:
-        settings = self.settings
-        self._timeline = Timeline(settings.clock_factor, self._stamp_wrap, settings.clock_tolerance)
+    def _reset(self, identity: str = "") -> None:
+        factor = self.settings.clock_factor or self._clock_factor(identity)
+        self._timeline = Timeline(factor, self._stamp_wrap, self.settings.clock_tolerance)
         #: None while the output is off.
         self._function: Function | None = None
         self._level, self._limit = 0.0, math.nan
@@ -100,6 +86,10 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
     def _measure(self) -> tuple[float, float, float]:
         """Return voltage, current and timestamp. Set `_fault` if the instrument is no longer as it was set."""
 
+    def _clock_factor(self, identity: str) -> float:
+        """Return the seconds in one second of the timestamps, given the reply to *IDN?."""
+        return 1.0
+
     def _check_language(self) -> None:
         """Refuse an instrument that is set to another command language."""
 
@@ -120,9 +110,9 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
     def open(self) -> None:
         with self._connection.turn():
             self._connection.open()
-            self._reset()
             self._scpi.clear()
-            model = self._scpi.find("*IDN?", r"(?i)KEITHLEY.*?MODEL (\d+)")[1]
+            identity, model = self._scpi.find("*IDN?", r"(?i)KEITHLEY.*?MODEL (\d+).*").group(0, 1)
+            self._reset(identity)
             if model not in self._models:
                 raise DeviceError(f"this is a Keithley {model}, not a {self._models[0]}; correct `driver`")
             self._check_language()
@@ -164,6 +154,8 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
         with self._connection.turn():
             if self._fault or self._connection.out_of_step:
                 self.safe()
+            elif self._function is not None and not self._ports:
+                self._open_relay()
             elif self._function is not None:
                 try:
                     self._source_current(0.0, self._voltage_limit)
@@ -259,7 +251,9 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
                 f"current flows at 0 A; check that the cell is under {self._volts:g} V, and its leads"
             )
         try:
-            self._timeline.check()
+            # The readings of a mere source go into no record, and may be several wraps apart.
+            if self._ports:
+                self._timeline.check()
         except DeviceError as error:
             self._fault = str(error)
         if self._fault:

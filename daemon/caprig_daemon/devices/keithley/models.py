@@ -1,28 +1,26 @@
 """The command sets of the 2400, and of the 2450 and 2460."""
 
 import math
-from typing import Annotated, TypeVar
+import re
+from typing import TypeVar
 
-from pydantic import Field, StrictInt, field_validator
-
-from caprig_bus.settings import Ratio, Volts
 from caprig_daemon.devices.interface import DeviceError, Place
-from caprig_daemon.devices.keithley.meter import Function, Meter, MeterSettings
+from caprig_daemon.devices.keithley.meter import Function, Meter
 from caprig_daemon.devices.keithley.scpi import Scpi
-from caprig_daemon.devices.transport import Baud, SerialConnection, SerialSettings, TcpConnection
+from caprig_daemon.devices.keithley.settings import (
+    ENVELOPE,
+    Keithley2400Settings,
+    Keithley2450Settings,
+    Keithley2460Settings,
+)
+from caprig_daemon.devices.transport import SerialConnection, TcpConnection
 
 _SWITCHED_OFF = "its output was switched off by its key, its interlock or a power cut"
 _OTHER = {"CURR": "VOLT", "VOLT": "CURR"}
 _TERMINALS = {"front": "FRON", "rear": "REAR"}
 _OVER_RANGE_BIT, _FOUR_WIRE_BIT = 1 << 0, 1 << 22
-# The highest current of the 2460 on each voltage range.
-_ENVELOPE = {10.0: 7.0, 20.0: 5.0}
-
-
-class Keithley2400Settings(MeterSettings, SerialSettings):
-    baud: Baud = 9600
-    # Its "millisecond" is 1/1024 s: Keithley's note "Using the Model 2400 Internal Timestamp Feature".
-    clock_factor: Annotated[Ratio, Field(gt=0.5, lt=2)] = 1000 / 1024
+# Timestamps count from the oldest reading in the buffer, so it is emptied well before that is overwritten.
+_EMPTY_BUFFER, _BUFFERED_READINGS = ':TRAC:CLE "defbuffer1"', 9000
 
 
 class Keithley2400(Meter[Keithley2400Settings]):
@@ -34,6 +32,11 @@ class Keithley2400(Meter[Keithley2400Settings]):
     def __init__(self, settings: Keithley2400Settings, place: Place) -> None:
         connection = SerialConnection(settings, place.folder, settings.baud)
         super().__init__(settings, place, Scpi(connection, "\r", device_clear=b"\x03"))
+
+    def _clock_factor(self, identity: str) -> float:
+        # Up to firmware C17 a "millisecond" is 1/1024 s (Series 2400 User's Manual, "Timestamp accuracy").
+        firmware = re.search(r",\s*C(\d+)[^,]*$", identity)
+        return 1000 / 1024 if firmware and int(firmware[1]) <= 17 else 1.0
 
     def _set_up(self) -> list[str]:
         settings = self.settings
@@ -70,22 +73,6 @@ class Keithley2400(Meter[Keithley2400Settings]):
         return (math.nan, math.nan, stamp) if status & _OVER_RANGE_BIT else (voltage, current, stamp)
 
 
-class Keithley2450Settings(MeterSettings):
-    host: Annotated[str, Field(min_length=1)]
-    port: Annotated[StrictInt, Field(ge=1, le=65535)] = 5025
-
-
-class Keithley2460Settings(Keithley2450Settings):
-    voltage_range: Volts = 10.0
-
-    @field_validator("voltage_range")
-    @classmethod
-    def _check_range(cls, volts: float) -> float:
-        if volts not in _ENVELOPE:
-            raise ValueError(f"expected 10 V (up to 7 A) or 20 V (up to 5 A), got {volts:g} V")
-        return volts
-
-
 _SettingsT = TypeVar("_SettingsT", bound=Keithley2450Settings)
 
 
@@ -93,6 +80,8 @@ class _Touchscreen(Meter[_SettingsT]):
     """These keep their settings for each function, measure one quantity, and read the source back."""
 
     _off_state_headers = (":OUTP:CURR:SMOD", ":OUTP:VOLT:SMOD")
+    #: Readings since the buffer was emptied. Another program may have left it full.
+    _buffered = _BUFFERED_READINGS
 
     def __init__(self, settings: _SettingsT, place: Place) -> None:
         super().__init__(
@@ -106,7 +95,7 @@ class _Touchscreen(Meter[_SettingsT]):
             )
 
     def _set_up(self) -> list[str]:
-        settings = self.settings
+        settings, self._buffered = self.settings, _BUFFERED_READINGS
         lines = [f":ABOR;:ROUT:TERM {_TERMINALS[settings.terminals]}"]
         for source, unit, ranges in (
             ("VOLT", "AMP", f":SOUR:VOLT:RANG {self._volts:g};:SENS:CURR:RANG:AUTO ON"),
@@ -133,12 +122,16 @@ class _Touchscreen(Meter[_SettingsT]):
             )
 
     def _switch(self, function: Function, limit: float) -> None:
-        # The measure function goes first, as it may change the source function. It also empties the buffer,
-        # from whose first reading the timestamps count.
+        # The measure function goes first, as it may change the source function. It may also empty the buffer.
         self._timeline.restart()
         self._scpi.command(f':SENS:FUNC "{_OTHER[function]}";:SOUR:FUNC {function};:OUTP ON')
 
     def _measure(self) -> tuple[float, float, float]:
+        if self._buffered >= _BUFFERED_READINGS:
+            self._scpi.command(_EMPTY_BUFFER)
+            self._timeline.restart()
+            self._buffered = 0
+        self._buffered += 1
         source, reading, stamp, output = self._scpi.numbers(':READ? "defbuffer1",SOUR,READ,REL;:OUTP?', 4)
         if output != 1:
             self._fault = _SWITCHED_OFF
@@ -155,5 +148,5 @@ class Keithley2460(_Touchscreen[Keithley2460Settings]):
     _models = ("2460",)
 
     def __init__(self, settings: Keithley2460Settings, place: Place) -> None:
-        self._volts, self._amperes = settings.voltage_range, _ENVELOPE[settings.voltage_range]
+        self._volts, self._amperes = settings.voltage_range, ENVELOPE[settings.voltage_range]
         super().__init__(settings, place)
