@@ -5,13 +5,18 @@ from pathlib import Path
 import pytest
 from serial.tools.list_ports_common import ListPortInfo
 
+from caprig_daemon.config.rig import load_rig
 from caprig_daemon.config.wiring import drivers
 from caprig_daemon.devices import serial_ports
 from caprig_daemon.devices.thermometers import Hwmon
+from caprig_daemon.lock import in_service
+from support.daqmx import DaqServer
+from support.daqmx_boards import PCI_6154, USB_4431, Board
+from support.examples import example
 from support.far_end import SerialEnd
 from support.keithley import Keithley2400Emulator, plain_cell
 from support.rigs import write_rig, write_tables
-from support.serial_instruments import LcusEmulator
+from support.serial_instruments import LcusEmulator, Sr560Emulator
 
 ROOT = Path(__file__).parents[2]
 BENCHES = sorted(path.stem for path in (ROOT / "daemon/caprig_daemon/benches").glob("*.toml"))
@@ -109,7 +114,8 @@ def test_doctor_drives_nothing_and_goes_on_past_a_missing_device(cli, tmp_path):
         path = write_tables(
             tmp_path, {"devices": devices, "cells": {"A": cell}, "protocols": {"p": {"steps": REST}}}
         )
-        outcome = cli("doctor", path, "--seconds", 0.3)
+        outcome = cli("doctor", path, "--seconds", 0.1)
+        relays.caught_up()
     assert outcome.code == 1
     for line in (
         "failed +device gone .* does not exist",
@@ -118,6 +124,56 @@ def test_doctor_drives_nothing_and_goes_on_past_a_missing_device(cli, tmp_path):
     ):
         assert re.search(line, outcome.out), outcome.out
     assert (smu.isolated, smu.cell.voltage, board.closed) == (True, pytest.approx(1.5, abs=1e-4), set())
+
+
+def test_doctor_clears_what_a_dead_daemon_left_on_the_multisine_bench(cli, tmp_path):
+    boards = {name: Board(PCI_6154, volts={"ai0": 1.5, "ai2": -1.5}) for name in ("Dev1", "Dev2")}
+    with DaqServer(**boards) as server:
+        board = {"grpc": server.address, "timeout": 60}
+        path = example("ni-multisine", tmp_path, {"devices": {"daq1": board, "daq2": board}})
+        dead = load_rig(path).devices["daq1"]
+        try:
+            dead.open()
+            dead.start(["ai0"])
+            dead.set_current("ao0", 0.1, 2.8)
+            outcome = cli("doctor", path, "--seconds", 0.1)
+            assert (boards["Dev1"].on, server.tasks) == ([], {})
+        finally:
+            dead.close()
+    for line in ("ok +cell A +voltage 1.5 V", "failed +cell B .* reversed", "ok +cell C +current"):
+        assert re.search(line, outcome.out), outcome.out
+
+
+@pytest.mark.parametrize(
+    ("loose", "code", "line"),
+    [
+        (None, 0, "ok +cell A +noise"),
+        ("ai0", 0, "warning +cell A +voltage 2.2 V .* an open input"),
+        ("ai1", 1, "failed +cell A +current -2.2 A .* an open input"),
+        ("ai2", 1, "failed +cell A +noise 2.2 V .* an open input"),
+    ],
+)
+def test_doctor_finds_a_loose_lead_on_the_noise_bench(cli, tmp_path, loose, code, line):
+    volts = {port: value for port, value in {"ai0": 1.0, "ai1": 0.0, "ai2": 0.0}.items() if port != loose}
+    with (
+        DaqServer(Dev1=Board(USB_4431, volts=volts)) as server,
+        SerialEnd(Sr560Emulator(), tmp_path / "a") as preamplifier,
+        SerialEnd(LcusEmulator(), tmp_path / "b") as relays,
+    ):
+        devices = {
+            "daq": {"grpc": server.address, "timeout": 60},
+            "preamp": {"port": preamplifier.port, "timeout": 60, "gap": 0},
+            "relays": {"port": relays.port, "timeout": 60, "settle": 0},
+        }
+        outcome = cli("doctor", example("noise-bench", tmp_path, {"devices": devices}), "--seconds", 0.1)
+    assert re.search(line, outcome.out), outcome.out
+    assert outcome.code == code
+
+
+def test_doctor_leaves_a_rig_alone_that_runs_with_another_data_directory(cli, tmp_path):
+    with in_service(path := write_rig(tmp_path, REST)):
+        outcome = cli("doctor", path)
+    assert (outcome.code, outcome.out, "a daemon is running" in outcome.err) == (2, "", True)
 
 
 def test_the_manual_names_every_driver_and_setting():

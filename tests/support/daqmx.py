@@ -34,6 +34,8 @@ class DaqServer(grpc.GenericRpcHandler):
         self.answering = threading.Event()
         self.answering.set()
         self.errors, self.feeds = [], 0
+        #: The seconds that the last read was ready to wait.
+        self.patience = None
 
     def __enter__(self):
         self._pool = ThreadPoolExecutor(8)
@@ -185,7 +187,7 @@ class DaqServer(grpc.GenericRpcHandler):
 
     def _read(self, request):
         assert request.fill_mode_raw == _GROUP_BY_CHANNEL
-        task = self._task(request)
+        task, self.patience = self._task(request), request.timeout
         assert request.array_size_in_samps == request.num_samps_per_chan * len(task.ranges)
         return task.read(request.num_samps_per_chan)
 

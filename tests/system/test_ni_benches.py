@@ -1,26 +1,20 @@
 """The NI examples through the real daemon, drivers and nidaqmx package. Only the far ends are emulated."""
 
 import signal
-import tomllib
 from ctypes.util import find_library
-from pathlib import Path
 
 import pytest
 
 from support.daqmx import DaqServer
 from support.daqmx_boards import PCI_6154, USB_4431, Board, Fixture, Generation
+from support.examples import NO_HEALTH, example
 from support.far_end import SerialEnd
 from support.impedance import CELLS, assert_recovered
-from support.rigs import Running, merged, write_tables
+from support.rigs import Running, write_tables
 from support.serial_instruments import LcusEmulator, Sr560Emulator
 from support.waiting import wait_for
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
 PLAIN = {"capacitance_slope": 0, "diffusion_capacitance": 0, "leakage_current": 0}
-
-
-def example(name, folder, changes):
-    return write_tables(folder, merged(tomllib.loads((EXAMPLES / f"{name}.toml").read_text()), changes))
 
 
 def test_ni_multisine_gives_the_three_cells_values_at_a_coerced_rate(tmp_path):
@@ -29,7 +23,7 @@ def test_ni_multisine_gives_the_three_cells_values_at_a_coerced_rate(tmp_path):
         PCI_6154, [Fixture(a, line="port1/line0"), Fixture(b, "ai2", "ai3", "ao1", line="port1/line1")]
     )
     single = Board(PCI_6154, [Fixture(c, line="port1/line0")])
-    with DaqServer(20, Dev1=shared, Dev2=single) as server:
+    with DaqServer(200, Dev1=shared, Dev2=single) as server:
         # The clock divides 20 MHz, so this becomes 4200.80 S/s.
         board = {"grpc": server.address, "timeout": 60, "sample_rate": 4200, "output_rate": 4200}
         changes = {
@@ -37,7 +31,7 @@ def test_ni_multisine_gives_the_three_cells_values_at_a_coerced_rate(tmp_path):
             "devices": {"daq1": board, "daq2": board},
             "protocols": {"impedance": {"parameters": {"hold": "4 s", "low": "1.7 V"}}},
         }
-        with Running(example("ni-multisine", tmp_path, changes), stay=False) as rig:
+        with Running(example("ni-multisine", tmp_path, changes | NO_HEALTH), stay=False) as rig:
             assert rig.wait() == 0, rig.output()
             spectra = {result.cell: result for result in rig.client.results(kind="eis")}
             frame = next(iter(rig.client.frames("raw.ac.B")))
@@ -51,34 +45,40 @@ def test_ni_multisine_gives_the_three_cells_values_at_a_coerced_rate(tmp_path):
 
 
 def test_the_noise_bench_gives_the_cells_values(tmp_path):
-    relays, preamplifier = LcusEmulator(), Sr560Emulator()
+    relay_end = SerialEnd(relays := LcusEmulator(), tmp_path / "lcus")
+    preamplifier_end = SerialEnd(preamplifier := Sr560Emulator(), tmp_path / "sr560")
     cell = {"cpe_coefficient": 8, "cpe_exponent": 1, "series_resistance": 0.03, "pore_resistance": 1e-4}
     fixture = Fixture(
         cell | PLAIN | {"initial_voltage": 0.3, "white_noise": 1e-14, "flicker_noise": 0},
         shunt=-1.0,
         transconductance=0.5,
-        supplied=lambda: 1 in relays.closed,
+        supplied=lambda: 1 in relay_end.caught_up().closed,
         load=lambda: 100.0 if 2 in relays.closed else None,
-        noise=("ai2", lambda: preamplifier.gain * (3 in relays.closed and preamplifier.coupling == "dc")),
+        noise=(
+            "ai2",
+            lambda: (
+                (preamplifier_end.caught_up().coupling == "dc") * (3 in relays.closed) * preamplifier.gain
+            ),
+        ),
     )
     board = Board(USB_4431, [fixture])
     with (
-        DaqServer(20, lambda: board.on or preamplifier.coupling == "dc", Dev1=board) as server,
-        SerialEnd(preamplifier, tmp_path / "sr560") as preamplifier_end,
-        SerialEnd(relays, tmp_path / "lcus") as relay_end,
+        preamplifier_end,
+        relay_end,
+        DaqServer(200, lambda: board.on or preamplifier.coupling == "dc", Dev1=board) as server,
     ):
         devices = {
             "daq": {"grpc": server.address, "timeout": 60, "sample_rate": 1000},
-            "preamp": {"port": preamplifier_end.port, "timeout": 60},
-            "relays": {"port": relay_end.port, "timeout": 60},
+            "preamp": {"port": preamplifier_end.port, "timeout": 60, "gap": 0},
+            "relays": {"port": relay_end.port, "timeout": 60, "settle": 0},
         }
         protocol = {"parameters": {"high": "0.8 V", "rest": "0.5 s", "low": "0.002 V", "record": "30 s"}}
         changes = {"acquisition": {"block": 0.5}, "devices": devices, "protocols": {"noise": protocol}}
-        path = example("noise-bench", tmp_path, changes)
+        path = example("noise-bench", tmp_path, changes | NO_HEALTH)
         with Running(path, stay=False) as rig:
             assert rig.wait() == 0, rig.output()
             (discharge,), (noise,) = (list(rig.client.results(kind=kind)) for kind in ("gcd", "noise"))
-        wait_for(lambda: not relays.closed and preamplifier.coupling == "ground")
+        assert (relay_end.caught_up().closed, preamplifier_end.caught_up().coupling) == (set(), "ground")
     assert discharge.quantities["capacitance"].value == pytest.approx(8, rel=0.005)
     assert discharge.quantities["esr"].value == pytest.approx(0.03, rel=0.03)
     assert noise.quantities["white_level"].value == pytest.approx(1e-14, rel=0.1)

@@ -24,5 +24,17 @@ class Discoverable(ABC):
         """
 
 
+class Floating(ABC):
+    """An input that reads a steady voltage with nothing connected."""
+
+    @abstractmethod
+    def looks_open(self, port: str, reading: float) -> bool:
+        """Say whether an open input gives this reading, which is in its channel's unit."""
+
+
+class KeepsTasks:
+    """Marks a driver that stores nothing in the data directory, but names its tasks on the instrument after it."""
+
+
 class Unacknowledged:
     """Marks a driver whose instrument never answers, so that its state is commanded but not confirmed."""

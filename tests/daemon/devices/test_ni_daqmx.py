@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.polynomial import polynomial
 
 from caprig_bus.settings import SettingsError
+from caprig_daemon.config.tables import SafetyTable
 from caprig_daemon.devices import DeviceError, DeviceLost, Found, Place, check_conformance
 from caprig_daemon.devices.ni_daqmx import NiDaqmx, runtime
 from caprig_daemon.devices.ni_daqmx.regulator import Regulator
@@ -300,6 +301,12 @@ def test_each_failed_read_names_its_cause(attach, code, text):
     bench.board.input_error = code
     with pytest.raises(DeviceLost, match=f"{text}.*{code}"):
         daq.read(10)
+
+
+def test_a_silent_board_is_given_up_before_its_cells_go_stale(attach):
+    bench = attach(PCI_6154)
+    bench.start().read(100)
+    assert 0.1 < bench.server.patience < 0.1 + SafetyTable().stale_after
 
 
 def test_the_buffer_holds_what_was_asked_for(attach):

@@ -87,21 +87,21 @@ def doctor(
     """Check drivers, permissions, polarity and readings, with every output off. Exit 1 if a check fails."""
     import math
     from contextlib import nullcontext
-    from tempfile import TemporaryDirectory
 
     from caprig.cli.rig_file import checked_rig
     from caprig.printing import print_table
-    from caprig_daemon.config.rig import load_rig
-    from caprig_daemon.doctor import check_data_directory, examine
-    from caprig_daemon.lock import locked
+    from caprig_daemon.doctor.findings import check_data_directory
+    from caprig_daemon.doctor.visits import examine
+    from caprig_daemon.lock import is_in_service, locked
 
     if math.isnan(seconds):
         raise CaprigError("--seconds: expected a number from 0.1 to 60")
-    data_dir = checked_rig(rig_file, data_dir).data_dir
-    findings = [check_data_directory(data_dir)]
-    # Devices get a scratch directory, so that one which keeps its place in a recording loses nothing.
-    with locked(data_dir) if data_dir.is_dir() else nullcontext(), TemporaryDirectory() as scratch:
-        findings += examine(load_rig(rig_file, Path(scratch)), seconds)
+    rig = checked_rig(rig_file, data_dir)
+    findings = [check_data_directory(rig.data_dir)]
+    with locked(rig.data_dir) if rig.data_dir.is_dir() else nullcontext():
+        if is_in_service(rig_file):
+            raise CaprigError(f"a daemon is running {rig_file} with another data directory; stop it first")
+        findings += examine(rig, seconds)
     print_table(("result", "of", "finding"), [(each.verdict, each.subject, each.text) for each in findings])
     if any(each.verdict == "failed" for each in findings):
         raise typer.Exit(1)

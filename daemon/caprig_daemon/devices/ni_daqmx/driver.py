@@ -23,15 +23,17 @@ from caprig_daemon.devices.interface import (
 )
 from caprig_daemon.devices.ni_daqmx.regulator import Regulator
 from caprig_daemon.devices.ni_daqmx.settings import BoardSettings
-from caprig_daemon.devices.traits import Discoverable, Found
+from caprig_daemon.devices.traits import Discoverable, Floating, Found, KeepsTasks
 
 if TYPE_CHECKING:
     from caprig_daemon.devices.ni_daqmx.session import Session
 
 _KINDS = {"voltage": "ai", "current": "ai", "noise": "ai", "source": "ao", "relay": "line"}
+# An open input of a USB-4431 reads 2 to 2.5 V. Its sibling is assumed to do the same.
+_FLOATING_MODELS, _FLOATING_VOLTS = "USB-443", (2.0, 2.5)
 
 
-class NiDaqmx(Device[BoardSettings], AnalogInput, Source, Relays, Discoverable):
+class NiDaqmx(Device[BoardSettings], AnalogInput, Source, Relays, Discoverable, Floating, KeepsTasks):
     settings_type = BoardSettings
 
     def __init__(self, settings: BoardSettings, place: Place) -> None:
@@ -74,6 +76,12 @@ class NiDaqmx(Device[BoardSettings], AnalogInput, Source, Relays, Discoverable):
 
     def _wired(self, wanted: Role) -> list[str]:
         return [port for role, port in self.place.ports if role == wanted]
+
+    def looks_open(self, port: str, reading: float) -> bool:
+        wanted, (low, high) = self.settings.input(port), _FLOATING_VOLTS
+        with self._using() as session:
+            floats = _FLOATING_MODELS in session.runtime.board().product_type
+        return floats and low <= reading / wanted.per_volt + wanted.zero <= high
 
     def preload(self) -> None:
         with suppress(DeviceError):

@@ -64,7 +64,7 @@ class Inputs:
                 "raise it, or shorten `acquisition.block`"
             )
         data = np.empty((len(self.ports), samples), self._dtype)
-        count = self._read(data, samples, samples / self._rate + self._settings.timeout)
+        count = self._read(data, samples, samples / self._rate + self._settings.sample_timeout)
         if count != samples:
             raise DeviceLost(f"{self._settings.device} gave {count} samples where {samples} were due")
         return data.astype(np.float32) if data.dtype == np.float64 else data

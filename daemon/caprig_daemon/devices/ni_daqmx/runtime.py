@@ -33,7 +33,7 @@ def load_remote() -> Any:
 
         from caprig_daemon.devices.ni_daqmx import remote
     except ImportError:
-        raise DeviceError("the `grpc` setting needs a package: pip install 'nidaqmx[grpc]'") from None
+        raise DeviceError("the `grpc` setting needs a package: pip install 'caprig[grpc]'") from None
     return remote
 
 

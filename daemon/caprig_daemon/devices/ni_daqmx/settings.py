@@ -102,6 +102,8 @@ class BoardSettings(Settings):
     output_rate: Annotated[Hertz, _Positive] | None = None
     buffer: Annotated[Seconds, Field(ge=1)] = 5.0
     timeout: Annotated[Seconds, _Positive] = 2.0
+    #: Under the stale-reading interlock's 1 s, so that a silent board is reopened before its cells trip.
+    sample_timeout: Annotated[Seconds, _Positive] = 0.8
     start_within: Annotated[Seconds, _Positive] = 0.4
     watchdog: StrictBool | None = None
     watchdog_timeout: Annotated[Seconds, Field(ge=0.5)] = 2.0

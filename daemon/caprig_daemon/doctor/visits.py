@@ -1,20 +1,18 @@
-"""Tries a rig's instruments with every output off, and says what would stop a run."""
+"""Opens each device of a rig, which switches its outputs off, and reads it."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Literal, TypeVar
+from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from caprig_bus.messages import Channel
-from caprig_daemon.config.rig import CellPlan, Rig
+from caprig_daemon.config.rig import CellPlan, Rig, load_rig
 from caprig_daemon.devices.interface import (
     AnalogInput,
     Camera,
@@ -23,43 +21,28 @@ from caprig_daemon.devices.interface import (
     Image,
     Thermometer,
 )
-from caprig_daemon.devices.traits import Unacknowledged
+from caprig_daemon.devices.traits import Floating, KeepsTasks, Unacknowledged
+from caprig_daemon.doctor.findings import Finding, Verdict, judge_input, judge_temperature
 from caprig_daemon.link import Link
 from caprig_daemon.safe_state import has_outputs
 from caprig_daemon.scene import Scene
 
-Verdict = Literal["ok", "warning", "failed"]
 _T = TypeVar("_T")
 
 _BLOCK = 0.1
-# Under this share of the rated voltage, a reading's sign may be the instrument's offset.
-_EMPTY = 0.01
-# Over this share of the rated current, a reading with the outputs off is more than an offset.
-_STRAY = 0.02
 # A sensor is waited for as the stale-reading interlock would, but no longer than a person would.
 _MISSED_READINGS, _SLACK, _LONGEST_WAIT = 3, 5.0, 20.0
 
 
-@dataclass(frozen=True)
-class Finding:
-    verdict: Verdict
-    subject: str
-    text: str
-
-
-def check_data_directory(path: Path) -> Finding:
-    nearest = next(folder for folder in (path, *path.parents) if os.path.lexists(folder))
-    if nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK):
-        return Finding("ok", "data", f"{path} can be written")
-    return Finding(
-        "failed", "data", f"{nearest} is no folder that this user can write to; choose another data_dir"
-    )
-
-
 def examine(rig: Rig, seconds: float) -> list[Finding]:
     """Open every device, which makes it safe, then read each for `seconds`."""
-    visits = [_Visit(Link(device), rig) for device in rig.devices.values()]
-    with ThreadPoolExecutor(len(visits)) as pool:
+    with TemporaryDirectory() as scratch, ThreadPoolExecutor(len(rig.devices)) as pool:
+        # Devices get a scratch directory, so that one which keeps its place in a recording loses nothing.
+        stand_ins = load_rig(rig.path, Path(scratch)).devices
+        visits = [
+            _Visit(Link(device if isinstance(device, KeepsTasks) else stand_ins[name]), rig)
+            for name, device in rig.devices.items()
+        ]
         try:
             list(pool.map(_Visit.open, visits))
             list(pool.map(lambda visit: visit.read(seconds), visits))
@@ -130,10 +113,11 @@ class _Visit:
             self._say("failed" if found.real_time else "warning", f"no sample came in {seconds:g} s")
             return
         data = np.hstack(blocks)
-        for cell, key, port in self._wired("voltage", "current"):
+        for cell, key, port in self._wired("voltage", "current", "noise"):
             channel = found.channels[ports.index(port)]
             values = data[ports.index(port)].astype(np.float64) * channel.scale + channel.offset
-            self._say(*_judge(cell, key, values, channel), cell)
+            looks_open = isinstance(device, Floating) and device.looks_open(port, float(values.mean()))
+            self._say(*judge_input(cell, key, values, channel, looks_open), cell)
 
     def _wait(
         self, question: Callable[[], _T | None], interval: float, what: str, cell: CellPlan
@@ -155,11 +139,10 @@ class _Visit:
         for cell, key, port in self._wired("thermometer", "reference_thermometer"):
             device = self._device
             assert isinstance(device, Thermometer)
-            question = lambda device=device, port=port: device.temperature(port)  # noqa: E731
-            if (
-                celsius := self._wait(question, device.reading_interval, f"reading of its {key}", cell)
-            ) is not None:
-                self._judge_temperature(cell, key, celsius)
+            question = partial(device.temperature, port)
+            celsius = self._wait(question, device.reading_interval, f"reading of its {key}", cell)
+            if celsius is not None:
+                self._say(*judge_temperature(cell, key, celsius), cell)
 
     def _read_camera(self) -> None:
         device, cells = self._device, [cell for cell, _, _ in self._wired("camera")]
@@ -173,46 +156,7 @@ class _Visit:
             for cell in cells:
                 hottest, excess = Scene(image).look_at(cell.table)
                 if math.isfinite(hottest + excess):
-                    self._judge_temperature(cell, "camera", hottest)
+                    self._say(*judge_temperature(cell, "camera", hottest), cell)
                 else:
                     size = "{} rows and {} columns".format(*image.pixels.shape)
                     self._say("failed", f"its region or reference is not within the image's {size}", cell)
-
-    def _judge_temperature(self, cell: CellPlan, key: str, celsius: float) -> None:
-        if celsius > cell.limits.max_temperature and key != "reference_thermometer":
-            self._say(
-                "failed",
-                f"{key} {celsius:.1f} degC is over the limit of {cell.limits.max_temperature:g}",
-                cell,
-            )
-        else:
-            self._say("ok", f"{key} {celsius:.1f} degC", cell)
-
-
-def _judge(cell: CellPlan, key: str, values: NDArray[np.float64], channel: Channel) -> tuple[Verdict, str]:
-    if not np.isfinite(values).all():
-        return "failed", f"the {key} reading is not a number; check the leads and the range"
-    mean, unit = float(values.mean()), "V" if key == "voltage" else "A"
-    text = f"{key} {mean:.4g} {unit} (scatter {values.std():.2g} {unit})"
-    if channel.limit and np.abs(values).max() >= 0.999 * channel.limit:
-        return "failed", f"{text} is at the end of the input's range; check that the cell is connected"
-    if key == "current":
-        stray = cell.table.source and abs(mean) > _STRAY * (cell.table.rated_current or 0.0)
-        return (
-            ("failed", f"{text} flows with the outputs off; check the source and the shunt")
-            if stray
-            else ("ok", text)
-        )
-    empty = _EMPTY * cell.table.rated_voltage
-    if mean > cell.limits.max_voltage:
-        return (
-            "failed",
-            f"{text} is over the limit of {cell.limits.max_voltage:.4g} V; check the cell and the leads",
-        )
-    if mean < min(cell.limits.min_voltage, 0.0) or (mean < -empty and cell.limits.min_voltage > -10 * empty):
-        return "failed", f"{text} is negative; the cell or its sense leads are reversed"
-    if mean < cell.limits.min_voltage:
-        return "failed", f"{text} is under the limit of {cell.limits.min_voltage:.4g} V"
-    if abs(mean) < empty:
-        return "warning", f"{text} is too near 0 to show the polarity, or that a cell is connected"
-    return "ok", text
