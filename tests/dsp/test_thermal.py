@@ -309,3 +309,11 @@ def test_memory_and_result_stay_bounded():
 def test_impossible_requests_are_refused(options, message):
     with pytest.raises(CaprigError, match=message):
         analyze(stack(), **options)
+
+
+@pytest.mark.parametrize("cold_frames", [0, 2, 4])
+def test_the_maximum_is_not_read_from_a_frame_that_is_still_warming(cold_frames):
+    stages = (10, 14, 0)
+    shares = np.r_[np.zeros(10 + cold_frames), 0.63, np.ones(13 - cold_frames)]
+    found = [analyze(stack(seed, shares=shares, noise=0.01), stages) for seed in range(8)]
+    assert [values(result)["max_rise"] for result in found] == pytest.approx([5] * 8, abs=0.05)

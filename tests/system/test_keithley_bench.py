@@ -75,8 +75,7 @@ def test_keithley_thermal_gives_the_cells_values(tmp_path):
         esr = result.quantities["esr"]
         assert esr.value == pytest.approx(0.1 - LATENCY / 4.0, abs=0.003)
         assert abs(esr.value - 0.1) < 2 * esr.budget["step_timing"] < 0.035
-    # The camera keeps the computer's time, so any image may catch the cell as it warms. The plateau is sure.
-    assert max(thermal[-1].data["rise"]) == pytest.approx(5.0, rel=0.03)
+    assert thermal[-1].quantities["max_rise"].value == pytest.approx(5.0, rel=0.03)
     assert thermal[-1].quantities["baseline_temperature"].value == pytest.approx(ROOM, abs=0.1)
     assert (smu.isolated, smu.relay_openings, smu.harm, set(smu.rejected)) == (True, 1, [], {"!"})
 

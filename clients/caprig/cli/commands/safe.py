@@ -61,7 +61,7 @@ def _silence_daemon(data_dir: Path, pid: int | None, outputs: set[str]) -> bool:
     from caprig_daemon.safe_state import WAIT_MARKER
 
     if pid and _pause_cells(data_dir, outputs):
-        print("The daemon has switched every output off and paused its cells. `caprig resume` goes on.")
+        print("The daemon has stopped every source and paused its cells. Stop it before you touch a cell.")
         return True
     if pid:
         print(f"The daemon (pid {pid}) cannot confirm its outputs off, so it is being killed.")

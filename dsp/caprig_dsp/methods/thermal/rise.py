@@ -82,19 +82,23 @@ class Peaks:
             (sums, counts), (cold_sums, cold_counts) = heating.half(half), baseline.half(half)
             cold = cold_sums.sum(axis=0) / np.float32(cold_counts.sum())
             self._halves.append(sums / counts[:, None, None].astype(np.float32) - cold)
+        # Each half chooses by its value at the other's time, one frame away, lest it pick a frame before a step.
+        (even, odd), share = self._halves, 1 / heating.lengths[:, None, None].astype(np.float32)
+        later, earlier = np.concatenate([even[1:], even[-1:]]), np.concatenate([0 * odd[:1], odd[:-1]])
+        self._choices = even + share * (later - even), odd + share * (earlier - odd)
 
     def image(self) -> Floats:
         """Return each pixel's highest rise."""
-        even, odd = self._halves
-        values = (np.take_along_axis(b, a.argmax(axis=0)[None], 0)[0] for a, b in ((even, odd), (odd, even)))
+        pairs = zip(self._choices, self._halves[::-1], strict=True)
+        values = (np.take_along_axis(judge, choice.argmax(axis=0)[None], 0)[0] for choice, judge in pairs)
         return np.asarray(sum(values), np.float64) / 2
 
     def highest(self, good: Mask, noise: Scatter) -> Rise:
         """Return the highest rise of any good pixel."""
         heating, time = self._heating, self._heating.time
         values, growth, variance, times = [], [], 0.0, []
-        for chooser, judge in (self._halves, self._halves[::-1]):
-            when, row, column = np.unravel_index(np.where(good, chooser, -np.inf).argmax(), chooser.shape)
+        for choice, chooser, judge in zip(self._choices, self._halves, self._halves[::-1], strict=True):
+            when, row, column = np.unravel_index(np.where(good, choice, -np.inf).argmax(), chooser.shape)
             values.append(float(judge[when, row, column]))
             variance += (1 / heating.lengths[when] + 1 / self._baseline.frames) / 2
             times.append(time[when])
