@@ -83,7 +83,8 @@ class Peaks:
             cold = cold_sums.sum(axis=0) / np.float32(cold_counts.sum())
             self._halves.append(sums / counts[:, None, None].astype(np.float32) - cold)
         # Each half chooses by its value at the other's time, one frame away, lest it pick a frame before a step.
-        (even, odd), share = self._halves, 1 / heating.lengths[:, None, None].astype(np.float32)
+        (even, odd), lengths = self._halves, heating.lengths[:, None, None].astype(np.float32)
+        share = (lengths > 1) / lengths
         later, earlier = np.concatenate([even[1:], even[-1:]]), np.concatenate([0 * odd[:1], odd[:-1]])
         self._choices = even + share * (later - even), odd + share * (earlier - odd)
 
