@@ -316,3 +316,21 @@ def test_the_standards_noise_reaches_the_corrected_spectrum(rng):
     assert np.std([trial.impedance for trial in trials], axis=0) / math.sqrt(2) == pytest.approx(
         trials[0].u, rel=0.2
     )
+
+
+def test_a_window_for_the_fit_keeps_the_crossings_above_it():
+    whole, cut = (analyze(pore(SWEEP), max_frequency=top).quantities for top in (None, 100))
+    for name in ("zero_phase_resistance", "dynamic_resistance"):
+        assert cut[name].value == pytest.approx(whole[name].value, rel=1e-9)
+
+
+def test_a_cell_without_pores_still_has_a_series_resistance(rng):
+    clean = 1e-7 * S + 0.03 + 1 / (10 * S**0.95)
+    found = [analyze(noisy(clean, rng, 5e-3)).quantities["series_resistance"] for _ in range(100)]
+    assert max(each.u for each in found) < 2e-4
+    assert 90 <= sum(abs(each.value - 0.03) < 2 * each.u for each in found) <= 99
+
+
+def test_a_low_exponent_that_fits_well_is_reported():
+    found = analyze(pore(SWEEP, cpe_exponent=0.6)).quantities
+    assert found["cpe_exponent"].value == pytest.approx(0.6, abs=1e-6)

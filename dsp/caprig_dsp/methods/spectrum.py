@@ -15,7 +15,7 @@ from caprig_dsp.methods.spectrum_budget import Errors, independent_budgets
 from caprig_dsp.methods.spectrum_doubts import fit_warnings, not_a_capacitor, reading_warnings, wrong_sign
 from caprig_dsp.methods.spectrum_fit import Fitted, fit_spectrum, student, weighting
 from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
-from caprig_dsp.methods.spectrum_readings import KNEE, capacitances, crossings
+from caprig_dsp.methods.spectrum_readings import KNEE, capacitances, crossings, straddling
 from caprig_dsp.methods.uncertainty import SCATTER_ONLY, UNSPECIFIED, Instrument, budget_warnings, quantity
 
 __all__ = ["Spectrum", "SpectrumOptions", "analyze_spectrum", "spectrum_data"]
@@ -72,13 +72,18 @@ def analyze_spectrum(
         spectrum, conditions["fixture"] = fixture.correct(spectrum), fixture.standards
     found.data |= spectrum_data(spectrum)
 
-    window = _window(spectrum, options)
+    window = _window(spectrum, options.min_frequency, options.max_frequency)
     method = f"{conditions['model']} model, {options.weights} weights"
     if window.frequency.size:
         low, high = (float(f"{hertz:.3g}") for hertz in window.frequency[[0, -1]])
         conditions |= {"min_frequency": low, "max_frequency": high}
         method += f", {low:g} to {high:g} Hz"
-        _find(found, window, options, instrument, calibrated=bool(fixture and fixture.resistor))
+        reach = window
+        if options.max_frequency and straddling(window.impedance, 0.0) is None:
+            # A window that keeps an arc out of the fit also ends below the zero phase, which needs no model.
+            whole = _window(spectrum, options.min_frequency, None)
+            reach = whole if straddling(whole.impedance, 0.0) else window
+        _find(found, window, reach, options, instrument, calibrated=bool(fixture and fixture.resistor))
     else:
         found.warnings.append(
             "No point is left to analyse: widen the frequency window, or check the fixture."
@@ -86,11 +91,11 @@ def analyze_spectrum(
     return Result("eis", method, found.quantities, found.data, tuple(found.warnings), conditions=conditions)
 
 
-def _window(spectrum: Spectrum, options: SpectrumOptions) -> Spectrum:
+def _window(spectrum: Spectrum, lowest: float | None, highest: float | None) -> Spectrum:
     """Return the points to analyse, with their frequencies rising."""
     frequency = spectrum.frequency
     # Instruments write 100 Hz as 100.0001.
-    low, high = (options.min_frequency or 0) * (1 - 1e-5), (options.max_frequency or math.inf) * (1 + 1e-5)
+    low, high = (lowest or 0) * (1 - 1e-5), (highest or math.inf) * (1 + 1e-5)
     inside = np.flatnonzero((frequency >= low) & (frequency <= high) & spectrum.usable)
     return spectrum.take(inside[np.argsort(frequency[inside], kind="stable")])
 
@@ -125,6 +130,16 @@ def _errors(
     return Errors(spectrum, noise, fitted.misfit(noise) if misfit is None else misfit)
 
 
+def _errors_beyond(errors: Errors, reach: Spectrum) -> Errors:
+    """Give the points above the window their own noise, or else that of its last point relative to |Z|."""
+    noise, modulus = reach.noise, np.abs(reach.impedance)
+    if noise is None:
+        check = check_consistency(reach, modulus)
+        last = errors.noise[-1] / abs(errors.spectrum.impedance[-1])
+        noise = modulus * (check.scatter * student(check.freedom) if check else last)
+    return Errors(reach, noise, 0 * noise)
+
+
 def _with_gains(errors: Errors, instrument: Instrument) -> Errors:
     spectrum, gains = (
         errors.spectrum,
@@ -135,8 +150,14 @@ def _with_gains(errors: Errors, instrument: Instrument) -> Errors:
 
 
 def _find(
-    found: _Findings, spectrum: Spectrum, options: SpectrumOptions, instrument: Instrument, calibrated: bool
+    found: _Findings,
+    spectrum: Spectrum,
+    reach: Spectrum,
+    options: SpectrumOptions,
+    instrument: Instrument,
+    calibrated: bool,
 ) -> None:
+    """Analyse the window `spectrum`. Phase crossings are read from `reach`, which may go on above it."""
     if warning := wrong_sign(spectrum):
         found.warnings.append(warning)
         return
@@ -146,12 +167,13 @@ def _find(
         found.warnings.append(f"The model needs {needed} frequencies or more, so it is not fitted.")
     if (errors := _errors(found, spectrum, fitted, options)) is None:
         return
+    beyond = None if reach is spectrum else _errors_beyond(errors, reach)
     if not calibrated:
-        errors = _with_gains(errors, instrument)
-    figures = _figures(found, errors, fitted, options)
+        errors, beyond = _with_gains(errors, instrument), beyond and _with_gains(beyond, instrument)
+    figures = _figures(found, errors, beyond, fitted, options)
     found.quantities = figures | found.quantities
     if instrument.independent:
-        budgets = independent_budgets(spectrum, options, instrument)
+        budgets = independent_budgets(reach, options, instrument)
         found.quantities |= {name: budget for name, budget in budgets.items() if name in figures}
         found.warnings.append(
             "u of the differential capacitance and of the zero-phase and dynamic resistance takes every "
@@ -167,7 +189,7 @@ def _find(
 
 
 def _figures(
-    found: _Findings, errors: Errors, fitted: Fitted | None, options: SpectrumOptions
+    found: _Findings, errors: Errors, beyond: Errors | None, fitted: Fitted | None, options: SpectrumOptions
 ) -> dict[str, Quantity]:
     spectrum = errors.spectrum
     u_coefficient = (
@@ -196,6 +218,9 @@ def _figures(
             "matrix": errors.covariance(parameters).tolist(),
         }
     figures = errors.budgets(estimates)
+    if beyond:
+        read = beyond.budgets(crossings(beyond.spectrum, None, not reason))
+        figures |= {name: figure for name, figure in read.items() if name not in figures}
     if fitted:
         found.warnings += fit_warnings(fitted, figures, options)
     found.warnings += reading_warnings(figures | found.quantities, not reason)

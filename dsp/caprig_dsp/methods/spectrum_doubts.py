@@ -12,7 +12,7 @@ from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
 from caprig_dsp.methods.spectrum_readings import KNEE
 
 #: Real cells with a large arc leave up to 23 %, and aged ones reach d = 0.86. Diffusion has d = 0.5.
-_HOPELESS_FIT, _LEAST_EXPONENT = 0.35, 0.65
+_HOPELESS_FIT, _LEAST_EXPONENT, _LEAST_WELL_FITTED = 0.35, 0.65, 0.55
 _INCONSISTENT = 0.01
 
 
@@ -44,7 +44,7 @@ def not_a_capacitor(spectrum: Spectrum, fitted: Fitted | None, u_coefficient: fl
         return stays_resistive
     if residual > _HOPELESS_FIT:
         return f"the model misses it by {residual:.0%}"
-    if values["cpe_exponent"] < _LEAST_EXPONENT:
+    if values["cpe_exponent"] < (_LEAST_EXPONENT if residual > POOR_FIT else _LEAST_WELL_FITTED):
         return f"its exponent d is {values['cpe_exponent']:.2f}"
     return ""
 
@@ -74,6 +74,9 @@ def reading_warnings(found: Mapping[str, Quantity], capacitor: bool) -> Iterator
             "was overdriven during the sweep."
         )
     if "zero_phase_resistance" not in found:
-        yield "The phase does not rise through 0, so there is no zero-phase or dynamic resistance."
+        yield (
+            "The phase does not rise through 0, so there is no zero-phase or dynamic resistance. "
+            "Measure to higher frequencies."
+        )
     if capacitor and "knee_frequency" not in found:
         yield "The phase does not cross -45 degrees, so there is no knee frequency or dynamic resistance."

@@ -86,13 +86,45 @@ def _fit(spectrum: Spectrum, options: SpectrumOptions, errors: Real | None = Non
     weights, scale = (options.weights, weighting(spectrum, options)) if errors is None else (errors, errors)
     model = fit_pore_model(spectrum.frequency, spectrum.impedance, weights=weights, arc=options.arc)
     jacobian = parts(model.jacobian(spectrum.frequency) / scale[:, None])
+    residuals = parts((spectrum.impedance - model.impedance(spectrum.frequency)) / scale)
+    if model.values["pore_resistance"] < 0.1 * model.values["series_resistance"]:
+        scatter = math.sqrt(residuals @ residuals / (len(residuals) - len(model.values)))
+        _widen_pore_slope(jacobian, model, spectrum.frequency, scale, scatter)
+    inverse, absorbed = _inverted(jacobian)
+    gradients = np.asarray((inverse[:, : len(scale)] - 1j * inverse[:, len(scale) :]) / scale, np.complex128)
+    return Fitted(model, spectrum, scale, gradients, residuals, absorbed)
+
+
+def _inverted(jacobian: Real) -> tuple[Real, Real]:
+    """Return the parameters' answer to each residual, and the directions that they absorb."""
     norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-60)
     absorbed, strengths, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
     # A direction that the data does not determine gets a huge gradient, not a pseudo-inverse's zero.
-    inverse = (directions.T / np.maximum(strengths, 1e-14) / norms[:, None]) @ absorbed.T
-    gradients = (inverse[:, : len(scale)] - 1j * inverse[:, len(scale) :]) / scale
-    residuals = parts((spectrum.impedance - model.impedance(spectrum.frequency)) / scale)
-    return Fitted(model, spectrum, scale, gradients, residuals, absorbed)
+    return (directions.T / np.maximum(strengths, 1e-14) / norms[:, None]) @ absorbed.T, absorbed
+
+
+def _widen_pore_slope(jacobian: Real, model: PoreFit, frequency: Real, scale: Real, scatter: float) -> None:
+    """Where Re is lost in its own u, take its slope over that u.
+
+    To first order, pores of no resistance act as Rs does, which would leave both undetermined.
+    """
+    values = model.values
+    admittance = values["cpe_coefficient"] * (2j * np.pi * frequency) ** values["cpe_exponent"]
+
+    def pores(resistance: float) -> Complex:
+        root = np.sqrt(resistance * admittance)
+        return np.asarray(root / np.tanh(root) / admittance)
+
+    def u() -> float:
+        return scatter * float(np.linalg.norm(_inverted(jacobian)[0][2]))
+
+    start, step = max(values["pore_resistance"], 1e-30), 0.01 * values["series_resistance"]
+    if u() > start / 4:
+        for _ in range(5):
+            low = max(start - 2 * step, 1e-30)
+            high = max(start, low + step)
+            jacobian[:, 2] = parts((pores(high) - pores(low)) / (high - low) / scale)
+            step = min(math.sqrt(step * max(u(), 1e-6 * start)), values["series_resistance"])
 
 
 def weighting(spectrum: Spectrum, options: SpectrumOptions) -> Real:
