@@ -234,3 +234,30 @@ def test_any_record_gives_sound_figures_or_a_clear_error(seed, with_current):
         for result in analyze_gcd(time, voltage, current if with_current else None, test_current=1):
             assert all(np.isfinite([found.value, found.u]).all() for found in result.quantities.values())
             assert min(values(result).get("esr", 1), values(result).get("capacitance", 1)) > 0
+
+
+def test_voltage_alone_warns_of_a_test_at_several_currents():
+    for second, doubted in ((1, False), (2, True)):
+        time, voltage, _ = driven(
+            [(1, 24), (-1, 24), (second, 24 / second), (-second, 24 / second)], start=0.2
+        )
+        results = analyze_gcd(time, voltage, test_current=1.0)
+        assert [warned(result, "The pace changes 2-fold") for result in results] == [doubted] * 2
+
+
+def test_voltage_alone_puts_a_slower_charge_into_the_budget():
+    time, voltage, _ = driven([(0.8, 25), (-1, 20)], start=0.3, rate=200)
+    esr = analyze_gcd(time, voltage, test_current=1.0)[0].quantities["esr"]
+    assert abs(esr.value - 0.03) < 2 * esr.u < 0.004
+
+
+@pytest.mark.parametrize("column", [False, True])
+@pytest.mark.parametrize("noise", [1e-4, 2e-3])
+def test_a_noisy_record_that_begins_under_load_has_no_esr(noise, column):
+    rng, time = np.random.default_rng(3), np.arange(0, 20, 0.01)
+    for _ in range(10):
+        voltage = 2.35 - time / 10 + rng.normal(0, noise, len(time))
+        (result,) = analyze_gcd(time, voltage, -np.ones(len(time)) if column else None, test_current=1.0)
+        assert values(result)["capacitance"] == pytest.approx(10, rel=2e-3)
+        assert "esr" not in result.quantities
+        assert warned(result, "no sample from before")

@@ -68,3 +68,14 @@ def test_a_steady_current_is_taken_as_an_offset_with_a_warning():
     (result,) = analyze_self_discharge(TIME, decay(TIME), np.full(TIME.size, 1e-4))
     assert values(result)["time_constant"] == pytest.approx(2000, rel=1e-5)
     assert warned(result, "reads 100 µA")
+
+
+@pytest.mark.parametrize("count", [5, 10, 30])
+def test_a_few_readings_have_the_u_of_their_noise(count):
+    rng, time = np.random.default_rng(1), np.linspace(0, 3e5, count)
+    clean = 2 + 0.7 * np.exp(-time / 1e5)
+    records = [clean, *(clean + rng.normal(0, 1e-3, count) for _ in range(200))]
+    exact, *found = (analyze_self_discharge(time, each)[0].quantities["time_constant"] for each in records)
+    assert exact.value == pytest.approx(1e5, rel=1e-5)
+    assert exact.u < 1
+    assert 0.9 <= np.mean([abs(each.value - 1e5) < 2 * each.u for each in found]) <= 0.99

@@ -80,3 +80,10 @@ def test_no_sweep_and_no_scan_rate_are_refused():
         analyze_cv(None, voltage, current)
     with pytest.raises(CaprigError, match="No voltage sweep"):
         analyze_cv(time, np.random.default_rng(0).normal(1, 1e-3, time.size), current)
+
+
+def test_the_loop_owns_up_to_a_vertex_in_either_half():
+    time = np.arange(401.0)
+    voltage, current = np.abs(time - 200) / 100, np.where(time > 200, 0.1, -0.1)
+    loop = analyze_cv(time, voltage, current)[0].quantities["loop_capacitance"]
+    assert abs(loop.value - 10) < 2 * loop.u < 0.05

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,7 @@ from caprig_dsp.methods.lead_in import TAIL, LeadIn
 from caprig_dsp.methods.smoothing import Array, median
 from caprig_dsp.methods.splitting import constant_discharges, despiked, infer_current
 from caprig_dsp.methods.trace import checked, trace_of
-from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, prefixed, quantity
+from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, prefixed, quantity, remedy_of
 
 #: A long record has curves for this many discharges, and for its last.
 _DRAWN = 200
@@ -52,11 +53,27 @@ def analyze_gcd(
             "No constant-current discharge of 8 samples or more was found; "
             "check the columns and the kind of analysis."
         )
+    if stated:
+        warnings += _rate_doubts(results)
     results = [
         replace(result, data={"discharge": number, **result.data}, warnings=(*warnings, *result.warnings))
         for number, result in enumerate(results, 1)
     ]
     return [_fifth(results)] if options.procedure == "five-cycle" else results
+
+
+def _rate_doubts(results: list[Result]) -> list[str]:
+    """Notice a test at several currents, which one stated current would turn into several capacitances."""
+    farads = [
+        result.quantities["capacitance"].value for result in results if "capacitance" in result.quantities
+    ]
+    jump = max((max(pair) / min(pair) for pair in pairwise(farads)), default=1.0)
+    if jump < 1.2:
+        return []
+    return [
+        f"The pace changes {jump:.2g}-fold from one discharge to the next. If the current changed, only those at "
+        "the stated current are right: export the current too, or split the file."
+    ]
 
 
 def settle_sign(block: Array) -> list[str]:
@@ -119,7 +136,7 @@ def _discharges(block: Array, setup: Setup, test_current: float) -> Iterator[Res
         )
         previous_end, lowest = end, voltage[end - 1]
         if result is not None:
-            result = _assumed(result, current[start - 1] / -current[start]) if setup.stated else result
+            result = _assumed(result, block, start, end) if setup.stated else result
             yield replace(result, warnings=(*notes, *_window_warning(result, setup), *result.warnings))
 
 
@@ -136,16 +153,27 @@ def _lead_in(block: Array, first: int, step: int, stated: bool) -> LeadIn:
     return lead_in
 
 
-def _assumed(result: Result, ratio: float) -> Result:
+def _pace(block: Array, first: int, last: int) -> float:
+    return float(abs(block[1, last] - block[1, first]) / (block[0, last] - block[0, first] or np.inf))
+
+
+def _assumed(result: Result, block: Array, start: int, end: int) -> Result:
     """Own up to the charging current behind a reversal that only the voltage shows."""
+    ratio = block[2, start - 1] / -block[2, start]
     if ratio <= 0:
         return result
     quantities, text = dict(result.quantities), "taken as equal to the discharge current"
     if ratio != 1:
-        text = f"estimated from its pace as {ratio:.2g} times the discharge current"
-        if esr := quantities.get("esr"):
-            terms = {**esr.budget, "charging_current": esr.value * 0.15 * ratio / (1 + ratio)}
-            quantities["esr"] = quantity(esr.value, esr.unit, terms)
+        text, doubt = f"estimated from its pace as {ratio:.2g} times the discharge current", 0.15
+    else:
+        # A slower charge may be a smaller current, or the same one with losses.
+        recent = block[2, max(0, start - 2 * (end - start)) : start]
+        first = start - (int((recent[::-1] <= 0).argmax()) or len(recent))
+        doubt = abs(_pace(block, first, start - 1) / (_pace(block, start, end - 1) or np.inf) - 1) / 3**0.5
+    if (esr := quantities.get("esr")) and doubt > 0.01:
+        term = esr.value * doubt * ratio / (1 + ratio)
+        remedy = "record the current" if term > max(esr.budget.values(), default=0) else remedy_of(esr)
+        quantities["esr"] = quantity(esr.value, esr.unit, {**esr.budget, "charging_current": term}, remedy)
     warning = f"The current reverses with no rest. The charging current was {text}."
     return replace(result, quantities=quantities, warnings=(warning, *result.warnings))
 

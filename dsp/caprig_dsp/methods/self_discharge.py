@@ -19,6 +19,8 @@ Method = Literal["fit", "three-point"]
 
 #: Equation 15 of Shi et al. 2014 is least at this t1 / tau.
 _BEST_T1 = 1.59
+#: Among so few, the curve's own bend would pass for noise, so that is taken from the fit's residuals.
+_FEW_POINTS = 100
 _NO_DECAY = "No time constant: the record shows no decay that levels off. Record for longer."
 
 
@@ -87,7 +89,11 @@ def _fitted(trace: Trace) -> _Decay:
     shape = np.exp(-trace.time / time_constant)
     jacobian = np.stack((np.ones(len(trace)), shape, shape * trace.time / time_constant))
     spreads = np.linalg.norm(np.linalg.pinv(jacobian * np.sqrt(trace.count), rtol=1e-14), axis=0)
-    noise = scatter(residuals, trace.count, 3, trace.voltage_noise)
+    noise, freedom = trace.voltage_noise, len(trace) - 3
+    if len(trace) <= _FEW_POINTS:
+        # The second factor is close to Student's.
+        noise = math.sqrt(residuals**2 @ trace.count / freedom) * (1 + 1.3 / freedom + 3 / freedom**2)
+    noise = scatter(residuals, trace.count, 3, noise)
     if abs(amplitude) <= 2 * noise * spreads[2]:
         raise Unavailable(_NO_DECAY)
     per_reading = float(time_constant * spreads[2] / abs(amplitude))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from caprig_dsp.methods.discharge_curve import FEWEST_SAMPLES
-from caprig_dsp.methods.smoothing import Array, median, noise_of
+from caprig_dsp.methods.smoothing import Array, fit_polynomial, median, noise_of
 
 #: Samples that are enough to estimate a noise level from.
 _SAMPLE = 20_000
@@ -93,6 +93,22 @@ def _driven(time: Array, falling: Array, flattening: float) -> tuple[int, int, f
     return start, end, rate
 
 
+def _begins_under_load(time: Array, voltage: Array, start: int, end: int) -> bool:
+    """Tell whether a record's first sample lies on the curve of the discharge that seems to follow `start`."""
+    if start > (end - start) // 10:
+        return False
+    part = slice(start + 1, min(end + 1, start + 1 + max(FEWEST_SAMPLES, (end - start) // 3)))
+    after, volts = time[part] - time[0], voltage[part]
+    noise = noise_in(after, volts)
+    curve = fit_polynomial(after, volts, np.ones(len(after)), 3, noise)
+    margin = 4 * noise * (1 + curve.leverage) ** 0.5 + 0.2 * abs(curve.slope) * (time[1] - time[0])
+    # A rest falls short of the curve carried back, unless the step makes up for it.
+    earlier = curve.at(time[: start + 1] - time[0])
+    return bool(
+        abs(np.mean(voltage[: start + 1] - earlier)) < margin and voltage[start] - earlier[-1] < margin
+    )
+
+
 def infer_current(time: ArrayLike, voltage: ArrayLike, test_current: float) -> Array:
     """Reconstruct the current of a constant-current test from its voltage.
 
@@ -119,9 +135,8 @@ def infer_current(time: ArrayLike, voltage: ArrayLike, test_current: float) -> A
         ratio = pace / discharge_pace if sign > 0 and discharge_pace else 1.0
         current[start + 1 : end + 1] = sign * abs(test_current) * (1.0 if 2 / 3 < ratio < 1.5 else ratio)
         discharge_pace = pace if sign < 0 else discharge_pace
-        if not start and voltage[0] - voltage[1] < 1.2 * pace * (time[1] - time[0]) and sign < 0:
-            # With no step to be seen, the record began in mid-discharge.
-            current[0] = current[1]
+        if sign < 0 and first == points[0] and _begins_under_load(time, voltage, start, end):
+            current[: start + 1] = current[start + 1]
     return current
 
 

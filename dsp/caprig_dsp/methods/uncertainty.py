@@ -53,6 +53,11 @@ def quantity(value: float, unit: str, terms: Mapping[str, float], advice: str = 
     return Quantity(float(value), u, unit, budget, advice)
 
 
+def remedy_of(found: Quantity) -> str:
+    """Return the part of a quantity's advice that says what would reduce its u."""
+    return found.advice.partition("; ")[2]
+
+
 def budget_warnings(quantities: Mapping[str, Quantity], inputs: Iterable[Accuracy]) -> list[str]:
     """Warn of each u that exceeds its value, and of a budget with no instrument in it."""
     warnings = [

@@ -65,11 +65,13 @@ def _capacitance(
     swing: float,
     widest: _Sweep,
     instrument: Instrument,
+    turns: float,
     wobble: float = 0.0,
 ) -> Quantity:
     """Divide a charge, given as seconds for each point's current, by a swing of voltage.
 
-    `wobble` is the charge's answer to unit noise on the voltage, where the seconds were derived from it.
+    `turns` is the charge that is in doubt at the vertices. `wobble` is its answer to unit noise on the
+    voltage, where the seconds were derived from it.
     """
     value = sum(float(weights @ trace.current) for trace, weights in parts) / swing
     spread = math.hypot(*(trace.spread(weights) for trace, weights in parts)) / swing
@@ -90,18 +92,19 @@ def _capacitance(
             readings=spread,
             peak=max(float(np.abs(trace.current).max()) for trace, _ in parts),
         ),
-        vertex_timing=widest.turn / widest.swing,
+        vertex_timing=turns / swing,
     )
 
 
-def _loop(traces: list[Trace], window: float, widest: _Sweep, instrument: Instrument) -> Quantity:
+def _loop(sweeps: list[_Sweep], widest: _Sweep, instrument: Instrument) -> Quantity:
     """Return the closed integral of I dU over 2 x scan rate x window."""
+    traces, turns = [sweep.trace for sweep in sweeps], sum(sweep.turn for sweep in sweeps)
     loop = Trace(
         *np.concatenate([(part.time, part.voltage, part.current, part.count) for part in traces], axis=1)
     )
     seconds = (np.roll(loop.voltage, -1) - np.roll(loop.voltage, 1)) / abs(2 * widest.rate)
     per_volt = (np.roll(loop.current, 1) - np.roll(loop.current, -1)) / abs(2 * widest.rate)
-    return _capacitance([(loop, seconds)], 2 * window, widest, instrument, loop.spread(per_volt))
+    return _capacitance([(loop, seconds)], 2 * widest.swing, widest, instrument, turns, loop.spread(per_volt))
 
 
 def measure_cycle(pieces: list[Trace], mass: float | None, instrument: Instrument) -> Result:
@@ -117,15 +120,16 @@ def measure_cycle(pieces: list[Trace], mass: float | None, instrument: Instrumen
     half = [sweep for sweep in sweeps if sweep.rate < 0] if closed and widest.rate > 0 else [widest]
     charges = [(sweep.trace, np.sign(sweep.rate) * sweep.trace.spans) for sweep in half or [widest]]
     swing = sum(sweep.swing for sweep in half or [widest])
-    quantities = {"integral_capacitance": _capacitance(charges, swing, widest, instrument)}
+    turn = sum(sweep.turn for sweep in half or [widest])
+    quantities = {"integral_capacitance": _capacitance(charges, swing, widest, instrument, turn)}
     warnings = []
     if closed:
-        loop = _loop([sweep.trace for sweep in sweeps], widest.swing, widest, instrument)
+        loop = _loop(sweeps, widest, instrument)
         quantities["loop_capacitance"] = replace(loop, value=abs(loop.value))
         if loop.value < 0:
             warnings.append("The loop runs backwards, so its area is not that of a capacitor.")
         negative = [(sweep.trace, -sweep.trace.spans * (sweep.trace.current < 0)) for sweep in sweeps]
-        quantities["discharge_capacitance"] = _capacitance(negative, widest.swing, widest, instrument)
+        quantities["discharge_capacitance"] = _capacitance(negative, widest.swing, widest, instrument, turn)
     else:
         warnings.append("The cycle is not complete, so it has no loop capacitance.")
     for name in [name for name, found in quantities.items() if found.value <= 0]:
