@@ -2,7 +2,10 @@
 
 import json
 import math
+import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import IO
@@ -27,7 +30,10 @@ _HEADLINES = {
     "noise": ("band_power", "white_level"),
     "thermal": ("mean_rise", "max_rise"),
 }
+#: Conditions that get a column where they differ among the rows.
+_SETTINGS = {"current": "A", "scan_rate": "V/s", "voltage": "V", "bias": "V"}
 _MOST_IN_FULL = 3
+_WIDEST = 100
 
 
 def plain(text: object) -> str:
@@ -114,6 +120,22 @@ def _say(line: str, file: IO[str] | None) -> None:
     print(line, file=file)
 
 
+def print_prose(text: str, file: IO[str] | None = None) -> None:
+    """Print a sentence, folded between words on a terminal. Elsewhere it stays one line, for grep."""
+    if (file or sys.stdout).isatty():
+        _fold(text, file)
+    else:
+        _say(plain(text), file)
+
+
+def _fold(text: str, file: IO[str] | None) -> None:
+    width = max(40, min(_WIDEST, shutil.get_terminal_size((_WIDEST, 0)).columns))
+    lines = textwrap.wrap(
+        plain(text), width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    _say("\n".join(lines), file)
+
+
 def print_results(
     results: Sequence[Result], title: str = "", budget: bool = False, file: IO[str] | None = None
 ) -> None:
@@ -123,6 +145,7 @@ def print_results(
     if budget or len(results) <= _MOST_IN_FULL:
         for number, result in enumerate(results, 1):
             _print_in_full(result, f" ({number} of {len(results)})" * (len(results) > 1), budget, file)
+        _print_remedies(results, file)
     else:
         for kind in dict.fromkeys(result.kind for result in results):
             _print_rows([result for result in results if result.kind == kind], file)
@@ -130,44 +153,75 @@ def print_results(
         _say(PLUS_MINUS, file)
 
 
+def _largest_term(quantity: Quantity) -> tuple[str, str]:
+    """Return the name of the largest term of u, and its share of the variance."""
+    if not quantity.budget or not 0 < quantity.u < math.inf:
+        return "", ""
+    name = max(quantity.budget, key=quantity.budget.__getitem__)
+    return name.replace("_", " "), f"{(quantity.budget[name] / quantity.u) ** 2:.0%}"
+
+
 def _print_in_full(result: Result, position: str, budget: bool, file: IO[str] | None) -> None:
-    _say(plain(f"{result.cell}{position}: {result.kind}, {result.method}".lstrip(": ")), file)
+    _fold(f"{result.cell}{position}: {result.kind}, {result.method}".lstrip(": "), file)
     if result.verdict:
         _say(plain(f"verdict: {result.verdict}"), file)
     rows = []
     for name, quantity in result.quantities.items():
-        rows.append((name, format_quantity(quantity), quantity.advice))
+        rows.append((name, format_quantity(quantity), *_largest_term(quantity)))
         terms = sorted(quantity.budget.items(), key=lambda term: -term[1]) if budget else []
-        rows += [(f"  {source}", f"  {format_value(u, quantity.unit, 2)}", "") for source, u in terms]
+        rows += [(f"  {source}", f"  {format_value(u, quantity.unit, 2)}", "", "") for source, u in terms]
     if rows:
-        print_table(("quantity", "value ± u", "largest term of u"), rows, file=file)
+        print_table(("quantity", "value ± u", "largest term", "of u²"), rows, file=file)
     for warning in result.warnings:
-        _say(plain(f"warning: {warning}"), file)
+        print_prose(f"warning: {warning}", file)
     _say("", file)
+
+
+def _print_remedies(results: Sequence[Result], file: IO[str] | None) -> None:
+    """Say once, for each largest term, what would reduce it."""
+    quantities = (quantity for result in results for quantity in result.quantities.values())
+    for term, remedy in dict.fromkeys((_largest_term(q)[0], q.advice.partition("; ")[2]) for q in quantities):
+        if term and remedy:
+            print_prose(f"For less {term}: {remedy}.", file)
 
 
 def _print_rows(results: Sequence[Result], file: IO[str] | None) -> None:
     names = list(dict.fromkeys(name for result in results for name in _headlines(result)[:5]))
-    columns = {"#": [str(number) for number in range(1, len(results) + 1)], "cell": [r.cell for r in results]}
+    columns = {"#": [str(number) for number in range(1, len(results) + 1)]}
+    one_cell = len({result.cell for result in results}) == 1
+    if not one_cell:
+        columns["cell"] = [result.cell for result in results]
     if any(result.origin for result in results):
         columns["cycle"] = [str(result.origin.cycle) if result.origin else "" for result in results]
     if any(result.verdict for result in results):
         columns["verdict"] = [result.verdict for result in results]
+    for name, unit in _SETTINGS.items():
+        settings = [result.conditions.get(name) for result in results]
+        if len(set(settings)) > 1:
+            columns[name] = [format_value(s, unit) if isinstance(s, int | float) else "-" for s in settings]
     for name in names:
         columns[name] = [
             format_quantity(r.quantities[name]) if name in r.quantities else "-" for r in results
         ]
     methods = list(dict.fromkeys(result.method for result in results))
-    title = f"{results[0].kind}, {methods[0] if len(methods) == 1 else f'{len(methods)} methods'}"
-    print_table(list(columns), zip(*columns.values(), strict=True), title, file)
-    warned: dict[str, list[int]] = {}
+    method = methods[0] if len(methods) == 1 else f"{len(methods)} methods"
+    _fold(f"{results[0].cell * one_cell}: {results[0].kind}, {method}".lstrip(": "), file)
+    print_table(list(columns), zip(*columns.values(), strict=True), file=file)
+    _print_warnings(results, file)
+    _say("", file)
+
+
+def _print_warnings(results: Sequence[Result], file: IO[str] | None) -> None:
+    """Print each warning once. Of those that differ only in their figures, print the first."""
+    alike: dict[str, dict[int, str]] = {}
     for number, result in enumerate(results, 1):
         for warning in result.warnings:
-            warned.setdefault(warning, []).append(number)
-    for warning, numbers in warned.items():
+            alike.setdefault(re.sub(r"\d[\d.]*", "", warning), {}).setdefault(number, warning)
+    for texts in alike.values():
+        numbers, (first, *others) = list(texts), dict.fromkeys(texts.values())
         some = "#" + ", ".join(map(str, numbers[:8])) + (f" and {len(numbers) - 8} more" * (len(numbers) > 8))
-        _say(plain(f"warning ({'all' if len(numbers) == len(results) else some}): {warning}"), file)
-    _say("", file)
+        which = "all" if len(numbers) == len(results) else some
+        print_prose(f"warning ({which}{f'; figures of #{numbers[0]}' * bool(others)}): {first}", file)
 
 
 def result_json(result: Result, **extra: object) -> str:

@@ -11,7 +11,7 @@ from caprig.formats import batch
 from caprig.formats.options import KINDS, Options, flag
 from caprig.printing import PLUS_MINUS
 from caprig_bus.errors import CaprigError
-from support.dc_curves import triangles
+from support.dc_curves import driven, triangles
 from support.measurement_files import FREQUENCY, IMPEDANCE, cycles, cycles_text, spectrum_text, table, written
 
 COLUMNS = ["time (s)", "voltage (V)", "current (A)"]
@@ -212,3 +212,63 @@ def test_a_worker_that_sees_another_file_says_so(tmp_path):
     job = batch.Job((written(tmp_path, cycles_text()),), fingerprint=b"as the client saw it")
     (outcome,) = batch.run("gcd", [job], Options())
     assert "share the folder at the same path" in outcome.error
+
+
+def test_tables_fit_a_terminal_and_give_each_remedy_once(cli, tmp_path):
+    out = cli("analyze", "gcd", written(tmp_path, cycles_text(3)), "--u-current", "2mA").out
+    assert max(len(line) for line in out.splitlines()[1:] if not line.startswith("warning")) <= 100
+    assert out.count("measure the current on a 5 A range") == 1
+
+
+def test_rows_show_the_current_where_it_varies(cli, tmp_path):
+    steps = [(sign * amperes, 24 / amperes) for amperes in (1, 2, 3, 4) for sign in (1, -1)]
+    out = cli("analyze", "gcd", written(tmp_path, table(COLUMNS, *driven(steps, start=0.2, rate=10)))).out
+    assert re.findall(r"^\d +(\d) A +10\.0", out, re.MULTILINE) == list("1234")
+
+
+@pytest.mark.parametrize("kind", KINDS[:5])
+def test_every_electrical_kind_takes_the_facts_of_the_set_up(kind):
+    facts = Options(rated_voltage=2.7, capacitance=10, u_voltage=1e-3, u_current=1e-3)
+    assert facts.check(kind) is None
+
+
+def test_a_capacitance_far_from_the_stated_one_is_doubted(analysed):
+    time, voltage, current = cycles()
+    for scale, doubted in ((1, False), (1000, True)):
+        text = table(["time", "voltage", "current"], time, voltage, scale * current)
+        warnings = analysed("gcd", text, "--capacitance", "10F")[0]["warnings"]
+        assert any("far from the stated 10 F" in warning for warning in warnings) == doubted
+
+
+def test_a_missing_unit_that_cannot_be_si_is_refused(cli, analysed, tmp_path):
+    time, voltage, current = cycles()
+    millivolts = table(["time", "voltage", "current"], time, 1000 * voltage, current)
+    half = table(["f (Hz)", "Z' (mOhm)", "Z''"], FREQUENCY, 1000 * IMPEDANCE.real, 1000 * IMPEDANCE.imag)
+    for kind, text, unit, name, farads in (
+        ("gcd", millivolts, "voltage=mV", "capacitance", 10),
+        ("eis", half, "z-imag=mOhm", "differential_capacitance", 2),
+    ):
+        outcome = cli("analyze", kind, written(tmp_path, text))
+        assert outcome.code == 2
+        assert f"--unit {unit}" in outcome.err
+        assert value(analysed(kind, text, "--unit", unit)[0], name) == pytest.approx(farads)
+
+
+@pytest.mark.parametrize("header", ["frequency (rad/s)", "omega (rad/s)"])
+def test_angular_frequency_is_converted(analysed, header):
+    text = table([header, "Z' (Ohm)", "Z'' (Ohm)"], 2 * np.pi * FREQUENCY, IMPEDANCE.real, IMPEDANCE.imag)
+    assert analysed("eis", text)[0]["data"]["frequency"] == pytest.approx(FREQUENCY)
+
+
+def test_units_after_underscores_count_as_stated(analysed):
+    warnings = analysed("gcd", table(["time_s", "voltage_V", "current_A"], *cycles()))[0]["warnings"]
+    assert not any("does not say" in warning for warning in warnings)
+
+
+def test_a_three_electrode_file_says_which_voltage_was_taken(analysed):
+    time, voltage, current = cycles()
+    text = table(["time/s", "Ewe/V", "Ewe-Ece/V", "I/mA"], time, voltage / 2, voltage, 1000 * current)
+    (electrode,), (cell,) = analysed("gcd", text), analysed("gcd", text, "--column", "voltage=3")
+    assert [value(each, "capacitance") for each in (electrode, cell)] == pytest.approx([20, 10])
+    assert "--column voltage=3" in electrode["warnings"][0]
+    assert not any("electrode" in warning for warning in cell["warnings"])

@@ -11,7 +11,7 @@ from typing import Any
 
 from caprig.client import connect
 from caprig.formats.text import read_text
-from caprig.printing import PLUS_MINUS, format_quantity, plain, print_table, result_json
+from caprig.printing import PLUS_MINUS, format_quantity, plain, print_prose, print_table, result_json
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_dsp.methods.matching import MatchedSet, match_sets
@@ -157,27 +157,28 @@ def _name(verdict: Result) -> str:
 
 def _print_cells(verdicts: Sequence[Result]) -> None:
     live = verdicts[0].origin is not None
+    binned = any(each.data["bin"] for each in verdicts)
     rows = [
         [
             *([each.cell] if live else []),
             each.data["serial"],
             each.verdict.replace("_", " "),
-            each.data["bin"],
+            *[each.data["bin"]] * binned,
             *(_figure(each, name) for name in _COLUMNS.values()),
         ]
         for each in verdicts
     ]
-    print_table([*(["position"] if live else []), "serial", "verdict", "bin", *_COLUMNS], rows)
+    print_table([*(["position"] if live else []), "serial", "verdict", *["bin"] * binned, *_COLUMNS], rows)
     print(f"Q is in F s^(d-1). {PLUS_MINUS}\n")
     for each in verdicts:
         for reason in each.data["reasons"]:
-            print(plain(f"{_name(each)}: {reason}"))
+            print_prose(f"{_name(each)}: {reason}")
     warned: dict[str, list[str]] = {}
     for each in verdicts:
         for warning in each.warnings if each.quantities else ():
             warned.setdefault(warning, []).append(_name(each))
     for warning, names in warned.items():
-        print(plain(f"Warning ({', '.join(names) if len(names) < 4 else f'{len(names)} cells'}): {warning}"))
+        print_prose(f"Warning ({', '.join(names) if len(names) < 4 else f'{len(names)} cells'}): {warning}")
     counts = Counter(each.verdict.replace("_", " ") for each in verdicts)
     print(", ".join(f"{count} {verdict}" for verdict, count in counts.most_common()))
 

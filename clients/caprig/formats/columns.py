@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from caprig_bus.errors import CaprigError
 #: Source meters write 9.9e37 for a reading out of range.
 _OVERFLOW = 9e37
 _SETTINGS_BYTES = 4096
+#: A voltage with no unit that is mostly above this is as likely millivolts or counts.
+_MOST_VOLTS = 60
 #: Roles that a unit alone gives away.
 _BY_UNIT = ("time", "voltage", "current", "frequency")
 _OTHER_UNIT = {"s": "min", "V": "mV", "A": "mA", "Hz": "kHz", "ohm": "mOhm", "deg": "rad"}
@@ -168,8 +171,24 @@ def sign_stated(layout: Layout, role: str) -> bool:
     return layout.units.get(role, "").startswith(("+", "-"))
 
 
+def _refuse_half_a_unit(table: Table, columns: Mapping[str, Column], layout: Layout) -> None:
+    """Z'' with no unit, beside Z' in milliohms, is hardly in ohms."""
+    units = {
+        role: layout.units.get(role, "").lstrip("+-") or columns[role].unit
+        for role in ("z-real", "z-imag")
+        if role in columns
+    }
+    for role, other in permutations(units, 2):
+        if not units[role] and unit_factor(units[other], "ohm") not in (None, 1):
+            raise CaprigError(
+                f"column {quoted(table.headers[columns[role].position])} has no unit, but the {other} is in "
+                f"{units[other]}; state it, as in --unit {role}={units[other]}"
+            )
+
+
 def read(table: Table, columns: Mapping[str, Column], layout: Layout) -> Reading:
     """Read columns in SI units, and say what had to be assumed."""
+    _refuse_half_a_unit(table, columns, layout)
     found = table.read([column.position for column in columns.values()])
     values, assumed = {}, []
     for at, (role, column) in enumerate(columns.items()):
@@ -189,6 +208,11 @@ def read(table: Table, columns: Mapping[str, Column], layout: Layout) -> Reading
         array = found.columns[at]
         array[~(np.abs(array) < _OVERFLOW)] = np.nan
         array *= -factor if (stated[0] == "-" if sign_stated(layout, role) else column.negated) else factor
+        if role == "voltage" and not unit and np.mean(np.abs(array) > _MOST_VOLTS) > 0.5:
+            raise CaprigError(
+                f"column {quoted(header) if header else column.position + 1} has no unit, and is too large for a "
+                "cell's volts; state --unit voltage=mV or --unit voltage=V"
+            )
         values[role] = array
     note = f"The file does not say, so took {', '.join(assumed)}. State them with --column and --unit."
     return Reading(

@@ -65,10 +65,12 @@ _UNITS["s"] |= dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0)
 _UNITS["s"] |= dict.fromkeys(("d", "day", "days"), 86400.0)
 _UNITS["deg"] = dict.fromkeys(("deg", "degree", "degrees", "°", "o", "?", "\ufffd"), 1.0)
 _UNITS["deg"] |= dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi)
+_UNITS["Hz"] |= dict.fromkeys(("rad/s", "rad/sec"), 0.5 / math.pi)
 _UNITS[""] = {"#": 1.0}
 
 _NEGATED = re.compile(r"(?:-|neg(?:ative|\.)?|minus)[ _]*", re.IGNORECASE)
 _UNIT_START = re.compile(r" in |[(\[{/,_ ]")
+_BRACKETED = re.compile(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]$")
 _LAST_UNIT = re.compile(r"(?:[(\[/_]|^)\s*([^()\[\]/_]+?)\s*[)\]]?$")
 
 
@@ -121,14 +123,17 @@ def meanings(header: str) -> tuple[Meaning, ...]:
         for role, rank in _NAMES.get(name, ()):
             # After a bracket, anything is a unit, to be refused if unknown. "T (°C)" is no time, though.
             marked = rest[:1] in "([{/" and name not in ("t", "f", "im")
-            if not unit or marked or unit_factor(unit, ROLES[role][0]):
-                found.setdefault(role, Meaning(role, unit, bool(negation), rank))
+            known = unit_factor(unit, ROLES[role][0])
+            # "time_s" is time in seconds before it is "times".
+            if (known and not found[role].unit) if role in found else (not unit or marked or known):
+                found[role] = Meaning(role, unit, bool(negation), rank)
     return tuple(found.values())
 
 
 def written_unit(header: str) -> str:
     """Return what stands in the unit's place in a header of any name."""
-    match = _LAST_UNIT.search(_usual(header[:120]))
+    header = _usual(header[:120])
+    match = _BRACKETED.search(header) or _LAST_UNIT.search(header)
     return match[1] if match else ""
 
 

@@ -31,14 +31,15 @@ KINDS = ("gcd", "cv", "eis", "leakage", "self-discharge", "noise", "thermal")
 
 _TABLE = "columns units sheet decimal"
 _ACCURACY = "u_voltage u_current u_voltage_gain u_current_gain voltage_range current_range uncertainty"
+#: Facts about the cell and the instrument. A script may give them to every electrical kind, used or not.
+_FACTS = f"{_TABLE} {_ACCURACY} rated_voltage capacitance"
 _APPLIES = {
-    "gcd": f"{_TABLE} {_ACCURACY} sample_rate current rated_voltage mass capacitance_method window esr_method "
+    "gcd": f"{_FACTS} sample_rate current mass capacitance_method window esr_method "
     "esr_window esr_delay esr_convention procedure",
-    "cv": f"{_TABLE} {_ACCURACY} sample_rate scan_rate mass",
-    "leakage": f"{_TABLE} {_ACCURACY} sample_rate",
-    "self-discharge": f"{_TABLE} u_voltage u_voltage_gain voltage_range uncertainty sample_rate capacitance "
-    "u_capacitance decay_method t1",
-    "eis": f"{_TABLE} {_ACCURACY} min_frequency max_frequency arc weights current capacitance step_duration short "
+    "cv": f"{_FACTS} sample_rate scan_rate mass",
+    "leakage": f"{_FACTS} sample_rate",
+    "self-discharge": f"{_FACTS} sample_rate u_capacitance decay_method t1",
+    "eis": f"{_FACTS} min_frequency max_frequency arc weights current step_duration short "
     "open resistor resistance u_resistance voltage_amplitude current_amplitude u_phase u_frequency",
     "noise": f"{_TABLE} u_voltage u_voltage_gain voltage_range sample_rate band gain min_frequency max_frequency "
     "noise_floor high_pass low_pass target_error mains",
@@ -56,7 +57,6 @@ _NEEDS = {
     "esr_window": ("esr_method", "line"),
     "esr_delay": ("esr_method", "delay"),
     "t1": ("decay_method", "three-point"),
-    "reference_emissivity": ("reflected_temperature", None),
     "resistor": ("resistance", None),
     **dict.fromkeys(("resistance", "u_resistance"), ("resistor", None)),
     **dict.fromkeys(

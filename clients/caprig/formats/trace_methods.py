@@ -8,7 +8,7 @@ from caprig.formats.table import Array
 from caprig.formats.traces import Trace
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
-from caprig_dsp.methods.uncertainty import Accuracy, Instrument
+from caprig_dsp.methods.uncertainty import UNKNOWN, Accuracy, Instrument
 
 
 @dataclass
@@ -64,7 +64,19 @@ def _gcd(trace: Trace, options: Options) -> list[Result]:
         options=DischargeOptions(**chosen),
         instrument=instrument_of(options),
     )
-    return settings.noted(results)
+    return _against_nominal(settings.noted(results), "capacitance", options)
+
+
+def _against_nominal(results: list[Result], name: str, options: Options) -> list[Result]:
+    """Warn of a capacitance that is far from the stated one, as a wrong unit or current would make it."""
+
+    def doubt(result: Result) -> tuple[str, ...]:
+        found, nominal = result.quantities.get(name), options.capacitance
+        if not found or not nominal or 1 / 3 < found.value / nominal < 3:
+            return ()
+        return (f"The capacitance is far from the stated {nominal:g} F; check the current and the units.",)
+
+    return [replace(result, warnings=doubt(result) + result.warnings) for result in results]
 
 
 def _cv(trace: Trace, options: Options) -> list[Result]:
@@ -83,7 +95,7 @@ def _cv(trace: Trace, options: Options) -> list[Result]:
         mass=settings.get("mass"),
         instrument=instrument_of(options),
     )
-    return settings.noted(results)
+    return _against_nominal(settings.noted(results), "integral_capacitance", options)
 
 
 def _leakage(trace: Trace, options: Options) -> list[Result]:
@@ -102,7 +114,7 @@ def _self_discharge(trace: Trace, options: Options) -> list[Result]:
         trace.current,
         capacitance=settings.get("capacitance"),
         method=options.decay_method or "fit",
-        instrument=instrument_of(options),
+        instrument=replace(instrument_of(options), current=UNKNOWN),
         **options.given("u_capacitance t1"),
     )
     return settings.noted(results)

@@ -12,7 +12,7 @@ from caprig.formats.columns import Column
 from caprig.formats.options import Layout
 from caprig.formats.reading import read_tables
 from caprig.formats.stated import Stated, stated_settings
-from caprig.formats.table import Array, Table
+from caprig.formats.table import Array, Table, quoted
 from caprig_bus.errors import CaprigError
 
 #: For each kind: the columns that it needs, and those that it uses where they exist.
@@ -83,6 +83,7 @@ def _read(parts: list[tuple[Table, dict[str, Column]]], kind: str, layout: Layou
     readings = [columns.read(part, its_columns, layout) for part, its_columns in parts]
     values = {role: _joined([reading.values[role] for reading in readings]) for role in picked}
     warnings = tuple(dict.fromkeys(warning for reading in readings for warning in reading.warnings))
+    warnings += _one_electrode(table, picked, layout)
     stated = stated_settings(table)
     total = len(values["voltage"])
     if layout.sample_rate:
@@ -109,6 +110,18 @@ def _read(parts: list[tuple[Table, dict[str, Column]]], kind: str, layout: Layou
         warnings += notes
     time, current, cycle = map(values.get, ("time", "current", "cycle"))
     return Trace(values["voltage"], time, current, cycle, table.title, stated, warnings)
+
+
+def _one_electrode(table: Table, picked: Mapping[str, Column], layout: Layout) -> tuple[str, ...]:
+    """Say so where a three-electrode file has the whole cell's voltage beside the one that was taken."""
+    whole = [at for at, header in enumerate(table.headers) if "ewe-ece" in header.casefold()]
+    taken = table.headers[picked["voltage"].position]
+    if not whole or "voltage" in layout.columns or "ewe" not in taken.casefold():
+        return ()
+    return (
+        f"Took {quoted(taken)}, so the figures are those of the working electrode. "
+        f"For the whole cell, give --column voltage={whole[0] + 1}.",
+    )
 
 
 def _joined(arrays: list[Array]) -> Array:
