@@ -49,9 +49,15 @@ class Address:
     def parse(cls, rig: str | os.PathLike[str], key: str | os.PathLike[str] | None = None) -> "Address":
         name = os.fspath(rig)
         if "://" not in name:
-            data_dir = Path(name).expanduser()
-            if not data_dir.is_dir():
-                cause = "is a file" if data_dir.exists() else "does not exist"
+            if not name:
+                raise CaprigError("the rig's name is empty; name its data directory, or tcp://host:port")
+            # Unlike pathlib's, this leaves the name of an unknown user as it is.
+            data_dir = Path(os.path.expanduser(name))  # noqa: PTH111
+            try:
+                cause = "" if data_dir.is_dir() else "is a file" if data_dir.exists() else "does not exist"
+            except OSError as error:
+                cause = f"cannot be opened ({error.strerror})"
+            if cause:
                 raise NoDaemon(f"{name} {cause}; name a rig's data directory, or tcp://host:port")
             return cls(name, data_dir.resolve())
         try:
@@ -59,7 +65,7 @@ class Address:
         except ValueError as error:
             raise CaprigError(str(error)) from None
         key = key or os.environ.get(KEY_VARIABLE)
-        pair = Key.read(Path(key).expanduser()) if key else None
+        pair = Key.read(Path(os.path.expanduser(key))) if key else None  # noqa: PTH111
         if pair and not pair.server:
             raise CaprigError(f"{key} is a rig's own key; make one for a client with 'caprig keys add'")
         return cls(f"tcp://{host}:{port}", None, pair)

@@ -112,7 +112,13 @@ class KeyRing:
         key = Key.generate(self.own().public)
         with open(key_file, "x", encoding="utf-8", opener=private) as file:
             file.write(_text(key))
-        replace_text(self.allowed, _text(_Allowed((*holders, Holder(name, key.public, rights)))))
+        try:
+            replace_text(self.allowed, _text(_Allowed((*holders, Holder(name, key.public, rights)))))
+        except OSError as error:
+            key_file.unlink()
+            raise CaprigError(
+                f"cannot write {self.allowed}: {error.strerror}; run this as the directory's owner"
+            ) from None
 
     def remove(self, name: str) -> None:
         holders = self.holders()

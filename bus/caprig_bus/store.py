@@ -17,12 +17,21 @@ APPLICATION_ID = int.from_bytes(b"cprg", "big")
 PAGE_ROWS = 500
 PAGE_BYTES = 2 << 20
 SERIES_ROWS = 50_000
+#: SQLite's message may quote damaged bytes, on which Python's module then fails.
+SQLITE_ERRORS = (sqlite3.Error, UnicodeDecodeError)
+_CLOSED = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM, sqlite3.SQLITE_BUSY, sqlite3.SQLITE_READONLY)
+#: With no locks and in exclusive mode, SQLite indexes the log in its own memory.
+_OWN_INDEX = "mode=ro&vfs=unix-none"
 _CONDITIONS = {"after": "seq > ?", "before": "seq < ?", "since": "time >= ?", "until": "time <= ?"}
 _COLUMNS = {"results": ("kind", "cell", "run", "label", "verdict"), "events": ("kind", "cell", "severity")}
 
 
 class StoreError(CaprigError):
     """A store that is missing, damaged or of another format."""
+
+
+class ClosedStore(StoreError):
+    """A store that may be sound, but is locked, private or written by a later caprig."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,12 +52,18 @@ class Series:
     conditions: list[dict[str, float | str]]
 
 
+def sqlite_cause(error: Exception) -> str:
+    return "its schema is damaged" if isinstance(error, UnicodeDecodeError) else str(error)
+
+
 def check_format(connection: sqlite3.Connection, path: Path) -> None:
     (version,) = connection.execute("PRAGMA user_version").fetchone()
     if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise StoreError(f"{path} is not a caprig store; choose another data directory")
     if version > FORMAT:
-        raise StoreError(f"{path} has format {version}, and this caprig reads up to {FORMAT}; upgrade caprig")
+        raise ClosedStore(
+            f"{path} has format {version}, and this caprig reads up to {FORMAT}; upgrade caprig"
+        )
 
 
 class Store:
@@ -61,15 +76,30 @@ class Store:
     def connect(self) -> Iterator[sqlite3.Connection]:
         if not self.path.is_file():
             raise StoreError(f"{self.path} does not exist; name the data directory of a rig that has run")
-        # On read-only media SQLite cannot make its shared-memory file, and without a log it needs none.
-        frozen = not os.access(self.path.parent, os.W_OK) and not Path(f"{self.path}-wal").exists()
-        uri = f"{self.path.absolute().as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
+        options = self._options()
         try:
+            uri = f"{self.path.absolute().as_uri()}?{options}"
             with closing(sqlite3.connect(uri, uri=True, timeout=30)) as connection:
+                if options == _OWN_INDEX:
+                    connection.execute("PRAGMA locking_mode = EXCLUSIVE")
                 check_format(connection, self.path)
                 yield connection
-        except sqlite3.Error as error:
-            raise StoreError(f"{self.path} cannot be read ({error}); run 'caprig verify'") from None
+        except SQLITE_ERRORS as error:
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _CLOSED:
+                raise ClosedStore(
+                    f"{self.path} cannot be opened ({error}); check who may read it, and what else has it open"
+                ) from None
+            raise StoreError(
+                f"{self.path} cannot be read ({sqlite_cause(error)}); run 'caprig verify'"
+            ) from None
+
+    def _options(self) -> str:
+        """Choose how to open the store. On read-only media SQLite cannot make its shared-memory file."""
+        if os.access(self.path.parent, os.W_OK):
+            return "mode=ro"
+        if not Path(f"{self.path}-wal").exists():
+            return "immutable=1"
+        return "mode=ro" if Path(f"{self.path}-shm").exists() or os.name != "posix" else _OWN_INDEX
 
     def rows(self, query: str, *values: Any) -> list[Any]:
         with self.connect() as connection:
@@ -90,11 +120,19 @@ class Store:
         tests = _CONDITIONS | {column: f"{column} = ?" for column in _COLUMNS[table]}
         wanted = {name: filters[name] for name in tests if filters.get(name) is not None}
         where = " AND ".join(tests[name] for name in wanted) or "1"
-        query = f"SELECT body, crc FROM {table} WHERE {where} ORDER BY seq {'DESC' * newest_first} LIMIT ?"
+        query = f"SELECT seq, body, crc FROM {table} WHERE {where} ORDER BY seq {'DESC' * newest_first}"
         page, size = [], 0
         with self.connect() as connection:
-            for body, crc in connection.execute(query, (*wanted.values(), max(min(limit, PAGE_ROWS), 0))):
-                page.append(self.parse(body, crc))
+            rows = connection.execute(f"{query} LIMIT ?", (*wanted.values(), max(min(limit, PAGE_ROWS), 0)))
+            for seq, body, crc in rows:
+                try:
+                    page.append(self.parse(body, crc))
+                except StoreError:
+                    if page:  # The sound rows go first, and the next page meets the error.
+                        break
+                    raise StoreError(
+                        f"{self.path}: number {seq} of the {table} is damaged; run 'caprig verify'"
+                    ) from None
                 size += len(body)
                 if size > PAGE_BYTES:
                     break

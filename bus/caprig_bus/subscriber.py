@@ -33,6 +33,24 @@ def follows(prefixes: Sequence[str], stream: str) -> bool:
     return stream.startswith(tuple(prefixes))
 
 
+def check_prefixes(prefixes: Sequence[object]) -> None:
+    """Refuse a prefix that no topic can have, since its subscriber would wait for ever."""
+    groups = [f"{name}." for name in ("raw", *_GROUPED)]
+    for prefix in prefixes:
+        if not isinstance(prefix, str):
+            raise CaprigError(f"give each prefix as a text of its own, not {prefix!r}")
+        if not prefix.isprintable() or not any(prefix.startswith(g) or g.startswith(prefix) for g in groups):
+            raise CaprigError(f"no topic begins with {prefix!r}; topics begin with {', '.join(groups)}")
+
+
+def _check_start(start: object) -> None:
+    if isinstance(start, Mapping):
+        if not all(isinstance(stream, str) and type(seq) is int for stream, seq in start.items()):
+            raise CaprigError(f"a cursor maps streams to whole numbers, unlike {start!r}")
+    elif start not in ("beginning", "now", "latest"):
+        raise CaprigError(f'start is "beginning", "now", "latest" or a cursor, not {start!r}')
+
+
 def _receive(socket: "zmq.Socket[bytes]") -> list[bytes | memoryview]:
     """Take a waiting message without copying its array, at half the cost of `recv_multipart`."""
     part = socket.recv(_NOBLOCK, copy=False)
@@ -51,8 +69,7 @@ class Subscription:
     """
 
     def __init__(self, address: Address, prefixes: Sequence[str], start: Start, timeout: float) -> None:
-        if isinstance(start, str) and start not in ("beginning", "now", "latest"):
-            raise CaprigError(f'start is "beginning", "now", "latest" or a cursor, not {start!r}')
+        _check_start(start)
         self._prefixes = tuple(prefixes) or ("",)
         self._viewer = start == "latest"
         self._requester = Requester(address)
@@ -134,7 +151,8 @@ class Subscription:
         ):
             if not self._viewer:
                 raise CaprigError(f"the data of {self._requester.address.name} was replaced; subscribe again")
-            self._store_id, self._taken, self._behind = greeting["store"], {}, {}
+            self._store_id, self._taken = greeting["store"], {}
+        self._behind = {}
         endpoints = self._requester.endpoints
         self._live = live = open_socket(zmq.SUB, endpoints)
         live.rcvhwm = _QUEUE
@@ -265,6 +283,10 @@ class Subscription:
             self._ready.append(message)
 
     def _take_replay(self, stream: str, reply: dict[str, Any]) -> None:
+        if reply["store"] != self._store_id:
+            # Another daemon has answered, with other data. A new greeting finds out what is left.
+            self._disconnect()
+            return
         for parts in reply["messages"]:
             self._take(wire.decode_stored(parts), replayed=True)
         head = self._behind.pop(stream, 0)

@@ -80,6 +80,8 @@ def _headline(board: Board) -> list[Text]:
     lines.append(
         Text(plain(f"{status.rig}  {clock(status.time)} UTC  {states}"), "dim" if board.stale else "bold")
     )
+    if status.state == "starting" and not board.stale:
+        lines.append(Text("Waiting for the analysis nodes. They compile on a first start.", "yellow"))
     troubles = [status.storage.error] if status.storage.error else []
     troubles += [f"{device.name} is disconnected" for device in status.devices if not device.connected]
     troubles += [f"{process.name} keeps crashing" for process in status.processes if process.failing]

@@ -17,7 +17,7 @@ from caprig_bus.requester import Requester
 from caprig_bus.shapes import build
 from caprig_bus.status import Status
 from caprig_bus.store import SERIES_ROWS, Series
-from caprig_bus.subscriber import Start, Subscription
+from caprig_bus.subscriber import Start, Subscription, check_prefixes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +52,7 @@ class Client:
         `start` is "beginning", "now", the `cursor` of an earlier subscription, or "latest" for a viewer that
         wants only the newest message of each topic.
         """
+        check_prefixes(prefixes)
         subscription = Subscription(self._address, prefixes, start, self._timeout)
         with self._lock:
             self._subscriptions = [*(s for s in self._subscriptions if not s.closed), subscription]

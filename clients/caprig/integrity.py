@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from caprig_bus import chunks, wire
 from caprig_bus.archive import Archive, store_path
@@ -18,7 +19,10 @@ from caprig_bus.segment import (
     stream_folder,
     summary_is_sound,
 )
-from caprig_bus.store import Store
+from caprig_bus.store import ClosedStore, Store
+
+_FIGURES = """SELECT seq, cell, kind, name, value, u, cycle, elapsed, time, complete
+    FROM figures JOIN series ON series.id = figures.series"""
 
 
 @dataclass
@@ -61,6 +65,8 @@ def verify(data_dir: Path) -> Report:
                 life, reserved = store.value("life") or {}, store.reserved()
                 streams |= reserved.keys()
                 closed_at = reserved if life.get("closed") and life == store.value("life") else {}
+        except ClosedStore:
+            raise
         except CaprigError as error:
             report.damage.append(str(error).removesuffix("; run 'caprig verify'"))
     folders = {stream_folder(archive.journal.folder, stream): stream for stream in sorted(streams)}
@@ -79,13 +85,14 @@ def _check_store(store: Store, report: Report) -> tuple[int, int]:
         connection.execute("BEGIN")
         faults = [text for (text,) in connection.execute("PRAGMA integrity_check(5)") if text != "ok"]
         for table in ("results", "events"):
-            count = 0
+            count = figures = 0
             for count, (seq, *row) in enumerate(
                 connection.execute(f"SELECT seq, body, crc FROM {table} ORDER BY seq"), 1
             ):
                 try:
-                    if from_json(store.parse(*row)).seq != count:
+                    if from_json(body := store.parse(*row)).seq != count:
                         raise CaprigError("one before it is missing")
+                    figures += sum(map(hash, _figures(body)))
                 except CaprigError:
                     faults.append(f"the {table} are damaged or incomplete at number {min(seq, count)}")
                     break
@@ -93,9 +100,24 @@ def _check_store(store: Store, report: Report) -> tuple[int, int]:
                 query = "SELECT total(count) FROM latest WHERE stream = ?"
                 if (expected := connection.execute(query, (table[:-1],)).fetchone()[0]) != count:
                     faults.append(f"it holds {count} {table} of {expected:.0f}")
+                if table == "results" and figures != sum(map(hash, connection.execute(_FIGURES))):
+                    faults.append("the figures for plots differ from the results")
             counts.append(count)
+        for key, text in connection.execute("SELECT key, value FROM saved"):
+            try:
+                store.parse(text)
+            except CaprigError:
+                faults.append(f"the saved state {key!r} is damaged")
     report.damage += [f"{store.path}: {' '.join(fault.split())}" for fault in faults]
     return counts[0], counts[1]
+
+
+def _figures(body: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """Yield the rows of `_FIGURES` that a result should have. Those have no CRC of their own."""
+    for name, quantity in body.get("quantities", {}).items():
+        if quantity["value"] is not None:
+            when = (body["origin"][key] for key in ("cycle", "elapsed", "time", "complete"))
+            yield body["seq"], body["cell"], body["kind"], name, quantity["value"], quantity["u"], *when
 
 
 def _segments(folder: Path) -> Iterator[tuple[Segment, bytes, bool]]:

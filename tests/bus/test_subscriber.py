@@ -120,6 +120,33 @@ def test_replaced_data_is_an_error_and_not_silence(rig):
             messages.get(60)
 
 
+def test_a_reader_that_is_behind_takes_nothing_from_replaced_data(rig):
+    with running_hub(rig / "rig") as hub:
+        send(hub, [1, 2])
+        messages = caprig.connect(rig / "rig").subscribe("raw.")
+    shutil.rmtree(rig / "rig")
+    with messages, running_hub(rig / "rig") as hub:
+        send(hub, [7, 8, 9])
+        # No wait between asking and the reply, in which the lost connection might be noticed first.
+        with pytest.raises(caprig.CaprigError, match="was replaced"):
+            wait_for(lambda: messages._converse() and messages.cursor != messages._taken)
+
+
+@pytest.mark.parametrize(
+    ("prefix", "start", "text"),
+    [
+        ("results", "now", "no topic begins"),
+        ("result.\udcff", "now", "no topic begins"),
+        (["result."], "now", "a text of its own"),
+        ("result.", None, "or a cursor"),
+        ("result.", {"result": "3"}, "whole numbers"),
+    ],
+)
+def test_a_subscription_that_cannot_work_is_refused(rig, prefix, start, text):
+    with caprig.connect(rig) as client, pytest.raises(caprig.CaprigError, match=text):
+        client.subscribe(prefix, start=start)
+
+
 def test_prefixes_and_now(rig):
     with running_hub(rig) as hub, caprig.connect(rig) as client:
         submit(rig, *(result(n, kind=kind) for n in (1, 2) for kind in ("gcd", "eis")))

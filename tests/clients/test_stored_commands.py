@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import shutil
 import sqlite3
 import stat
@@ -6,6 +8,8 @@ from contextlib import closing
 
 import pytest
 
+from caprig_bus import keys
+from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Gap
 from support.hub import frame, network_address, result, running_hub, submit
 
@@ -44,6 +48,9 @@ def test_results_as_a_table_say_what_is_left_out(cli, rig):
     [
         ("results --rig {rig}/nowhere", "does not exist"),
         ("results --rig {rig}/journal", "store.sqlite does not exist"),
+        ("results --rig ~no-such-user/rig", "does not exist"),
+        ("results --rig " + "x" * 300, "cannot be opened"),
+        ("results --rig=", "is empty"),
         ("results --rig tcp://no-port", "tcp://host:7750"),
         ("results --rig {rig} --kind gdc", "unknown kind"),
         ("results --rig {rig} --since yesterday", "--since"),
@@ -88,7 +95,11 @@ def test_verify_lists_gaps_with_or_without_a_daemon(cli, rig):
         "DELETE FROM results WHERE seq = 7",
         "DELETE FROM results WHERE seq = 31",
         "UPDATE results SET body = 'x' WHERE seq = 2",
+        "UPDATE figures SET value = 11 WHERE seq = 3",
+        "DELETE FROM figures WHERE seq = 3",
+        "UPDATE saved SET value = '{' WHERE key = 'description'",
         "store bytes",
+        "schema",
         "digit",
         "journal byte",
         "journal index",
@@ -105,6 +116,10 @@ def test_verify_finds_damage(cli, rig, harm):
         segment.write_bytes(data)
     elif harm == "store bytes":
         store.write_bytes(store.read_bytes()[:20_000])
+    elif harm == "schema":
+        store.write_bytes(store.read_bytes().replace(b"CREATE TABLE gaps", b"CREATE T\xffBLE gaps"))
+        with pytest.raises(CaprigError, match="restore a backup"), running_hub(rig):
+            pass
     elif harm == "digit":
         store.write_bytes(store.read_bytes().replace(b'"value":10.0', b'"value":11.0'))
     else:
@@ -113,6 +128,44 @@ def test_verify_finds_damage(cli, rig, harm):
     outcome = cli("verify", "--rig", rig)
     assert outcome.code == 1
     assert "DAMAGE: " in outcome.out
+
+
+def test_verify_does_not_call_a_newer_store_damaged(cli, rig):
+    with closing(sqlite3.connect(rig / "store.sqlite")) as connection:
+        connection.execute("PRAGMA user_version = 2")
+    code, out, err = cli("verify", "--rig", rig)
+    assert (code, out) == (2, "")
+    assert "upgrade caprig" in err
+
+
+def test_results_before_a_damaged_one_are_printed_and_it_is_named(cli, rig):
+    with closing(sqlite3.connect(rig / "store.sqlite")) as connection, connection:
+        connection.execute("UPDATE results SET crc = 0 WHERE seq = 7")
+    code, out, err = cli("results", "--rig", rig, "--json")
+    assert (code, out.count("\n")) == (2, 6)
+    assert "number 7 of the results" in err
+
+
+def test_a_read_only_copy_of_a_running_rig_is_read_with_its_log(cli, rig, tmp_path, monkeypatch):
+    with running_hub(rig):
+        submit(rig, result(99))
+        copy = shutil.copytree(rig, tmp_path / "copy", ignore=shutil.ignore_patterns("*.sock", "*-shm"))
+    before = {path: path.read_bytes() for path in copy.glob("store.*")}
+    monkeypatch.setattr(os, "access", lambda *_: False)
+    assert "No damage. Results: 32." in cli("verify", "--rig", copy).out
+    assert {path: path.read_bytes() for path in copy.glob("store.*")} == before
+
+
+def test_a_key_that_may_not_work_is_no_surprise(cli, rig, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.chdir(tmp_path)
+    assert "No rig has run" in cli("keys", "add", "early", "--rig", tmp_path).out
+    assert "No rig has run" not in cli("keys", "add", "first", "--rig", rig).out
+    monkeypatch.setattr(keys, "replace_text", refuse)
+    assert "the directory's owner" in cli("keys", "add", "second", "--rig", rig).err
+    assert not (tmp_path / "second.key").exists()
 
 
 def test_keys_from_nothing_to_a_remote_reader(cli, rig, tmp_path, monkeypatch):

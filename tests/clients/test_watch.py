@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import pytest
 
@@ -37,6 +38,11 @@ def test_forty_cells_take_turns_and_a_tripped_one_stays():
     pages = [drawn(board, page) for page in range(3)]
     assert [name for name in names if name not in "".join(pages)] == []
     assert all("cell33  tripped" in page and "10.000 ± 0.010 F" in page for page in pages)
+
+
+def test_a_starting_rig_says_what_it_waits_for():
+    assert "compile" in drawn(Board(replace(status("ABC"), state="starting")))
+    assert "compile" not in drawn(Board(status("ABC")))
 
 
 def test_figures_that_do_not_fit_take_turns():

@@ -10,6 +10,7 @@ from contextlib import suppress
 from itertools import zip_longest
 from pathlib import Path
 
+from caprig_bus.chunks import JournalError
 from caprig_bus.errors import CaprigError
 from caprig_bus.files import sync
 from caprig_bus.messages import Gap
@@ -168,7 +169,11 @@ class Housekeeper:
         while self._retired:
             stream, segment, suspect, _ = self._retired[0]
             if segment.path.exists():
-                sealed = seal(segment, stream, self._compresses(stream), Repair(0, []) if suspect else None)
+                compress = self._compresses(stream)
+                try:
+                    sealed = seal(segment, stream, compress, Repair(0, []) if suspect else None)
+                except JournalError:  # It has changed on the disk. Those behind it must not wait for ever.
+                    sealed = seal(segment, stream, compress, Repair(0, []))
                 if sealed:
                     self._list(stream, sealed)
             self._retired.popleft()

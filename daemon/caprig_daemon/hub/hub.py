@@ -15,6 +15,7 @@ from typing import Any, Self
 from caprig_bus import wire
 from caprig_bus.archive import Archive, Reply, Request, argument
 from caprig_bus.errors import CaprigError
+from caprig_bus.files import replace_text
 from caprig_bus.messages import Event, Frame, Gap, Result
 from caprig_bus.status import NodeStatus, Status, StorageStatus
 from caprig_bus.version import __version__
@@ -32,6 +33,11 @@ from caprig_daemon.hub.store_writer import StoreWriter, json_text
 
 #: Seconds that closing waits for each part before it gives up on a hung disk.
 _CLOSING = 30.0
+_STARTS_FILE = "starts"
+_OLD_STORE = (
+    "the store is older than the journal, as after a restore: results are made again from the raw data that "
+    "is left, but later events, trips and protocol progress are lost; check each cell"
+)
 
 
 class Hub:
@@ -145,8 +151,15 @@ class Hub:
         with ExitStack() as opening:
             writer = opening.enter_context(StoreWriter(store.path))
             self._saved = dict(store.rows("SELECT key, value FROM saved WHERE key LIKE 'daemon.%'"))
+            for text in self._saved.values():
+                store.parse(text)
             self._old_gaps: int = store.rows("SELECT count(*) FROM gaps")[0][0]
             self._life = store.value("life") or {"store": uuid.uuid4().hex, "starts": 0, "closed": True}
+            # Record numbers follow from the starts. Were they used again, new results would pass for repeats.
+            missed = _journal_starts(journal.folder) - self._life["starts"]
+            if missed > 0:
+                starts = self._life["starts"] + missed
+                self._life = {"store": uuid.uuid4().hex, "starts": starts, "closed": False}
             self.starts, self.clean = self._life["starts"] + 1, self._life["closed"]
             self._publisher = publisher = Publisher(self._life["store"])
             self._gate = Gate(self._data_dir, self._bus, publisher)
@@ -159,6 +172,9 @@ class Hub:
         self._life |= {"starts": self.starts, "closed": False}
         texts = {"life": json_text(self._life), "description": json_text(self._description)}
         self._clerk.run(lambda writer: writer.put_texts(texts)).result()
+        replace_text(journal.folder / _STARTS_FILE, f"{self.starts}\n")
+        if missed > 0:
+            self.send(Event("storage", _OLD_STORE, time.time(), severity="warning"))
         self._keeper = Housekeeper(journal.folder, self._storage, self._faults)
         self._recorder = Recorder(
             journal, self._storage.queue, self._clerk, publisher, self._keeper, self._faults
@@ -231,6 +247,14 @@ class Hub:
 
         with suppress(RuntimeError):  # The hub has closed.
             self._callbacks.submit(call)
+
+
+def _journal_starts(folder: Path) -> int:
+    """Return the count of starts that the journal has seen, which outlasts the loss of the store."""
+    try:
+        return int((folder / _STARTS_FILE).read_bytes())
+    except (FileNotFoundError, ValueError):
+        return 0
 
 
 def _storable(event: Event) -> Event:

@@ -31,12 +31,12 @@ class Replay:
         stream, after, head = self._range(request)
         if stream not in ("result", "event"):
             messages, last_seq = self._archive.journal.read(stream, after, head)
-            return {"messages": messages, "last_seq": last_seq, "head": head}
+            return self._reply(messages, last_seq, head)
         tables = self._archive.store.page(
             f"{stream}s", {"after": after, "before": head + 1}, PAGE_ROWS, False
         )
         last_seq = tables[-1]["seq"] if tables else max(head, after)
-        return {"messages": _wanted(request, tables), "last_seq": last_seq, "head": head}
+        return self._reply(_wanted(request, tables), last_seq, head)
 
     def newest(self, request: Request) -> Reply:
         stream, after, head = self._range(request)
@@ -46,7 +46,10 @@ class Replay:
             messages = _wanted(request, self._archive.store.latest(f"{stream}s", after=after))
         else:
             messages, _ = self._archive.journal.read(stream, max(after, head - 1), head)
-        return {"messages": messages, "last_seq": head, "head": head}
+        return self._reply(messages, head, head)
+
+    def _reply(self, messages: list[wire.Parts], last_seq: int, head: int) -> Reply:
+        return {"messages": messages, "last_seq": last_seq, "head": head, "store": self._publisher.store_id}
 
     def _range(self, request: Request) -> tuple[str, int, int]:
         stream = argument(request, "stream", str)

@@ -13,7 +13,7 @@ from caprig_bus.files import private
 from caprig_bus.json_form import to_json
 from caprig_bus.messages import Event, Gap, Result
 from caprig_bus.shapes import WireError, plain
-from caprig_bus.store import APPLICATION_ID, FORMAT, StoreError, check_format
+from caprig_bus.store import APPLICATION_ID, FORMAT, SQLITE_ERRORS, StoreError, check_format, sqlite_cause
 
 _SCHEMA = f"""
 BEGIN;
@@ -73,12 +73,13 @@ class StoreWriter:
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
             db.execute(f"PRAGMA journal_size_limit = {16 << 20}")
             self._recall()
-        except (sqlite3.Error, StoreError) as error:
+        except StoreError:
             db.close()
-            if isinstance(error, StoreError):
-                raise
+            raise
+        except SQLITE_ERRORS as error:
+            db.close()
             raise StoreError(
-                f"{path} cannot be opened ({error}); check the disk, or restore a backup"
+                f"{path} cannot be opened ({sqlite_cause(error)}); check the disk, or restore a backup"
             ) from None
 
     def _recall(self) -> None:

@@ -19,7 +19,7 @@ from caprig.integrity import verify
 from caprig_bus import wire
 from caprig_bus.messages import Event, Frame, Gap
 from caprig_daemon.hub import housekeeper, recorder, stream_writer
-from support.hub import frame, result, running_hub, submit, take
+from support.hub import frame, request, result, running_hub, submit, take
 from support.waiting import wait_for
 
 
@@ -214,3 +214,44 @@ def test_a_foreign_or_newer_store_is_refused(tmp_path, change, text):
         pass
     with pytest.raises(caprig.CaprigError, match=text):
         caprig.connect(tmp_path).describe()
+
+
+@pytest.mark.parametrize("restored", [True, False])
+def test_a_store_older_than_the_journal_repeats_no_start(tmp_path, restored):
+    store = tmp_path / "store.sqlite"
+    with running_hub(tmp_path):
+        pass
+    backup = store.read_bytes()
+    with running_hub(tmp_path) as hub:
+        hub.send(frame(1))
+        old = request(tmp_path, "hello")["store"]
+    store.write_bytes(backup if restored else b"")
+    for starts in (3, 4):
+        with running_hub(tmp_path) as hub, caprig.connect(tmp_path) as client:
+            assert hub.flush(60)
+            assert hub.starts == starts
+            assert request(tmp_path, "hello")["store"] != old
+            assert ["older than the journal" in event.text for event in client.events()] == [True]
+
+
+def test_damaged_saved_state_is_refused_in_one_line(tmp_path):
+    with running_hub(tmp_path) as hub:
+        hub.save("cursor", {"cycle": 7})
+    with closing(sqlite3.connect(tmp_path / "store.sqlite")) as connection, connection:
+        connection.execute("UPDATE saved SET value = '{' WHERE key = 'daemon.cursor'")
+    with pytest.raises(caprig.CaprigError, match="damaged"), running_hub(tmp_path):
+        pass
+
+
+def test_a_segment_damaged_while_open_is_still_sealed(tmp_path):
+    with running_hub(tmp_path) as hub:
+        for number in (1, 2):
+            hub.send(frame(number, "raw.ac.A"))
+            assert hub.flush(60)
+        (path,) = tmp_path.glob("journal/*/*-open.mcap")
+        data = bytearray(path.read_bytes())
+        data[-60] ^= 1
+        path.write_bytes(data)
+    assert not path.exists()
+    with running_hub(tmp_path), caprig.connect(tmp_path) as client:
+        assert [type(message) for message in client.frames("raw.ac.A")] == [Frame, Gap]

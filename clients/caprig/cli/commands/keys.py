@@ -26,6 +26,7 @@ def add(
     """Allow a new key, and write its key file. It works at once."""
     from caprig.printing import plain
     from caprig_bus.address import KEY_VARIABLE, Address
+    from caprig_bus.archive import store_path
     from caprig_bus.errors import CaprigError
     from caprig_bus.keys import RIGHTS, KeyRing
 
@@ -34,8 +35,11 @@ def add(
         raise CaprigError(f"--rights takes any of {', '.join(RIGHTS)}; got {rights!r}")
     granted = tuple(right for right in RIGHTS if right in asked)
     key_file = output or Path(re.sub(r"[^\w-]", "_", name) + ".key")
-    KeyRing(Address.local(rig, "keys")).add(name, granted, key_file)
+    data_dir = Address.local(rig, "keys")
+    KeyRing(data_dir).add(name, granted, key_file)
     print(plain(f"Wrote {key_file}, which lets {name} {' and '.join(granted)}. It is a secret."))
+    if not store_path(data_dir).exists():
+        print(plain(f"No rig has run in {data_dir} yet. The key works only if that is its data directory."))
     if "read" not in granted:
         print("Without the right to read, it can neither show the status nor run a node.")
     print('1. [bus] needs an address such as listen = "tcp://0.0.0.0:7750"; open that port and the next.')

@@ -28,13 +28,8 @@ def watch(
     from caprig.client import connect
     from caprig.message_lines import line, print_lines
     from caprig.printing import PLUS_MINUS
-    from caprig_bus.errors import CaprigError
     from caprig_bus.json_form import json_line
 
-    groups = ("raw.", "result.", "event.", "preview.")
-    for prefix in prefixes or ():
-        if not any(prefix.startswith(group) or group.startswith(prefix) for group in groups):
-            raise CaprigError(f"no topic begins with {prefix!r}; topics begin with {', '.join(groups)}")
     forever = threading.Event()
     with connect(rig, timeout=5) as client:
         if live_view.has_terminal() and not (prefixes or as_json or new):
