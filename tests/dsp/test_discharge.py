@@ -261,3 +261,8 @@ def test_a_noisy_record_that_begins_under_load_has_no_esr(noise, column):
         assert values(result)["capacitance"] == pytest.approx(10, rel=2e-3)
         assert "esr" not in result.quantities
         assert warned(result, "no sample from before")
+
+
+def test_a_step_far_smaller_than_the_fall_between_samples_is_still_seen():
+    time, voltage, _ = driven([(-1, 22)], start=2.7, rate=0.5)
+    assert values(analyze_gcd(time, voltage, test_current=1.0)[0])["esr"] == pytest.approx(0.03)

@@ -101,7 +101,9 @@ def _begins_under_load(time: Array, voltage: Array, start: int, end: int) -> boo
     after, volts = time[part] - time[0], voltage[part]
     noise = noise_in(after, volts)
     curve = fit_polynomial(after, volts, np.ones(len(after)), 3, noise)
-    margin = 4 * noise * (1 + curve.leverage) ** 0.5 + 0.2 * abs(curve.slope) * (time[1] - time[0])
+    fall = abs(curve.slope) * (time[1] - time[0])
+    # The cubic's misfit counts only so far, since a spike would pass for one.
+    margin = 4 * noise * (1 + curve.leverage) ** 0.5 + min(0.02 * fall + 4 * curve.u, 0.2 * fall)
     # A rest falls short of the curve carried back, unless the step makes up for it.
     earlier = curve.at(time[: start + 1] - time[0])
     return bool(
