@@ -18,6 +18,26 @@ tests:
               description: "Look at the cell, then run 'caprig acknowledge'."
       - {eval_time: 4m, alertname: CaprigCellTripped}
 
+  - name: a cell that the daemon has halted fires one alert, until somebody answers
+    interval: 1m
+    input_series:
+      - {series: 'caprig_cell_needs_operator{rig="r",cell="A"}', values: 0 1x18 0}
+      - {series: 'caprig_cell_tripped{rig="r",cell="A"}', values: 0x20}
+      - {series: 'caprig_cell_state{rig="r",cell="A",state="waiting"}', values: 1x20}
+      - {series: 'caprig_cell_needs_operator{rig="r",cell="B"}', values: 1x20}
+      - {series: 'caprig_cell_tripped{rig="r",cell="B"}', values: 1x20}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: CaprigCellNeedsOperator}
+      - eval_time: 1m
+        alertname: CaprigCellNeedsOperator
+        exp_alerts:
+          - exp_labels: {rig: r, cell: A, severity: critical}
+            exp_annotations:
+              summary: "r: cell A is halted and needs an operator"
+              description: "'caprig status' gives the reason."
+      - {eval_time: 18m, alertname: CaprigCellWaiting}
+      - {eval_time: 20m, alertname: CaprigCellNeedsOperator}
+
   - name: a daemon is down whether or not its HTTP process is, but not during a quick restart
     interval: 1m
     input_series:

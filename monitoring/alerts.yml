@@ -8,6 +8,14 @@ groups:
           summary: "{{ $labels.rig }}: cell {{ $labels.cell }} tripped its {{ $labels.interlock }} interlock"
           description: Look at the cell, then run 'caprig acknowledge'.
 
+      # A trip needs an operator too, and has its own alert.
+      - alert: CaprigCellNeedsOperator
+        expr: caprig_cell_needs_operator == 1 unless caprig_cell_tripped == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.rig }}: cell {{ $labels.cell }} is halted and needs an operator"
+          description: "'caprig status' gives the reason."
+
       # The daemon's own HTTP process stops with it (up), and one that runs apart reports it (caprig_daemon_up).
       - alert: CaprigDaemonDown
         expr: up{job="caprig"} == 0 or caprig_daemon_up == 0
@@ -30,7 +38,7 @@ groups:
           summary: "{{ $labels.rig }}: cell {{ $labels.cell }} is running but gives no samples"
 
       - alert: CaprigCellWaiting
-        expr: caprig_cell_state{state="waiting"} == 1
+        expr: caprig_cell_state{state="waiting"} == 1 unless ignoring (state) caprig_cell_needs_operator == 1
         for: 15m
         labels: {severity: warning}
         annotations:

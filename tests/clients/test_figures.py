@@ -130,3 +130,13 @@ def test_a_reduced_image_keeps_its_hottest_pixel_in_place():
     (trace,) = thermal.image(celsius, None)["data"]
     row, column = np.argwhere(np.array(trace["z"]) == 90)[0]
     assert (trace["y0"] + row * trace["dy"], trace["x0"] + column * trace["dx"]) == (100.5, 202.5)
+
+
+@pytest.mark.parametrize("x", [0.0, 0.0324166667, 7.0])
+def test_a_trend_of_one_point_has_an_axis_and_a_limit_that_can_be_seen(x):
+    trend = Trend("gcd", "capacitance", "F")
+    trend.add([{}], np.array([[x, 10.0, 0.1, 1]]))
+    figure = trend.figure("Time", [Limit("end of life", 8.0, {})])
+    (start, end), (left, right) = named(figure)["end of life"]["x"], figure["layout"]["xaxis"]["range"]
+    assert left < x < right
+    assert 0 <= start < end

@@ -34,6 +34,7 @@ def test_a_report_accounts_for_the_whole_test(report, tmp_path):
         "after IEC 62391-1",
         "10.000 ± 0.050 F current gain 40 mF, noise 30 mF",
         "Health degrading",
+        "1.4 A discharge degrading screening: pass, bin =1+1",
         "in about 4,300 cycles (3,000 to no upper bound)",
         "The daemon was down for 95 s.",
         "raw.dc.=1+1 2.5 s the device's buffer overran",

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
 
@@ -21,9 +22,12 @@ from support.viewing import NAMES, awkward_rig, dashboard, discharge, fetch, hea
 ROOT = Path(__file__).parents[2]
 CELLS = (
     CellStatus(
-        "A", "running", run=1, cycle=3, progress=0.5, voltage=2.5, current=0, temperature=25, sample_age=99
+        "A", "running", run=1, cycle=3, progress=0.5, voltage=2.5, current=0, temperature=25, sample_age=1
     ),
+    CellStatus("silent", "running", voltage=1.234, sample_age=99),
     CellStatus("B", "running", run=2),
+    CellStatus("halted", "paused", "the voltage fell", needs_operator=True),
+    CellStatus("resting", "paused", "by an operator", voltage=1.234, current=0, sample_age=600),
     *(CellStatus(name, "tripped", "too hot", "temperature", run=1) for name in NAMES),
 )
 PARTS = (
@@ -71,7 +75,9 @@ def test_metrics_give_each_figure_of_the_present_run(live, tmp_path):
         ("caprig_cell_health", "A", "degrading"): 1,
         ("caprig_cell_health", "A", "healthy"): 0,
         ("caprig_cell_result_age_seconds", "A", "gcd"): 7,
-        ("caprig_cell_sample_age_seconds", "A"): 99,
+        ("caprig_cell_sample_age_seconds", "silent"): 99,
+        ("caprig_cell_needs_operator", "halted"): 1,
+        ("caprig_cell_needs_operator", "resting"): 0,
         ("caprig_cell_tripped", "A"): 0,
         **{("caprig_cell_interlock", name, "temperature"): 1 for name in NAMES},
         ("caprig_device_connected", "daq"): 0,
@@ -148,13 +154,53 @@ def test_the_overview_names_all_that_is_wrong(live):
     pages = Pages(live[1])
     state = sections(pages, "overview")["rig-state"]["html"]
     for trouble in (
-        "Cell A: No sample for 99 s",
+        "Cell silent: No sample for 99 s",
+        "Cell halted: Needs an operator: the voltage fell",
         "Cell =1+1: too hot",
         "daq is not connected",
         "noise keeps crashing",
     ):
         assert trouble in state
-    assert pages.view("overview", "", ())["alarms"] == len(NAMES) + 3
+    assert pages.view("overview", "", ())["alarms"] == len(NAMES) + 4
+
+
+def card(pages, page, name):
+    """Give a card's tone and its text."""
+    shown = sections(pages, page)["cards"]["html"]
+    tone, body = re.search(rf'card (\w+)" href="#cell/{quote(name)}">(.*?)</a>', shown, re.S).groups()
+    return tone, " ".join(re.sub("<.*?>", " ", body).split())
+
+
+def test_only_a_pause_that_needs_an_operator_is_red_and_an_old_reading_is_not_shown(live):
+    pages = Pages(live[1])
+    assert card(pages, "overview", "halted") == ("bad", "halted paused Needs an operator: the voltage fell")
+    assert card(pages, "overview", "resting") == (
+        "warn",
+        "resting paused by an operator Last sample 10.0 min ago",
+    )
+
+
+def test_one_good_verdict_hides_no_bad_news(live, tmp_path):
+    submit(
+        tmp_path,
+        discharge(1),
+        health(2, verdict="healthy"),
+        screening(3, verdict="fail"),
+        screening(1, "=1+1"),
+    )
+    pages = Pages(live[1])
+    tone, text = card(pages, "overview", "A")
+    assert tone == "warn"
+    assert "From 1.4 A discharge healthy screening: fail" in text
+    assert "<dt>Screening</dt><dd>fail</dd>" in sections(pages, "cell", "A")["cell"]["html"]
+    tone, text = card(pages, "screening", "=1+1")
+    assert (tone, "too hot" in text) == ("bad", True)
+
+
+@pytest.mark.parametrize("cell", ["B", "=1+1"])
+def test_nothing_is_in_progress_from_an_earlier_run_or_on_a_tripped_cell(live, tmp_path, cell):
+    submit(tmp_path, result(1, cell, "noise", preview=True))
+    assert "preview-noise" not in sections(Pages(live[1]), "cell", cell)
 
 
 def test_a_cells_page_sends_only_what_has_changed(live, tmp_path):

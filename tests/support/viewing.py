@@ -13,7 +13,7 @@ from caprig_bus.messages import Event, Gap, Quantity
 from caprig_daemon.hub.store_writer import StoreWriter
 from support.hub import EPOCH, result
 
-NAMES = ["<script>", "=1+1", 'a"b', "</script><img src=x onerror=alert(1)>", "50% é/#&amp;"]
+NAMES = ["<script>", "=1+1", 'a"b', "</script><img src=x onerror=alert(1)>", "50% é/#&amp; 1?"]
 CHROMIUM_FLAGS = [
     "--disable-gpu",
     "--disable-quic",

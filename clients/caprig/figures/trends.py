@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,6 +94,12 @@ class Trend:
         shown = [series for series in found if series in longest]
         rows = np.concatenate([series.rows for series in shown])
         scale, ends = Scale.of(rows[:, 1], self.unit), [float(rows[:, 0].min()), float(rows[:, 0].max())]
+        ticks: dict[str, Any] = {"dtick": 1} if ends[1] - ends[0] < 6 and not np.any(rows[:, 0] % 1) else {}
+        if ends[0] == ends[1]:
+            # One point gives the axis no width, and a limit no length.
+            margin = 1.0 if ticks else ends[0]
+            ends = [max(ends[0] - margin, 0.0), ends[1] + margin]
+            ticks["range"] = [ends[0] - margin / 20, ends[1]]
         traces: list[Trace] = []
         for series, label, colour in zip(shown, self._labels(shown), COLOURS, strict=False):
             traces += _curve(series, label or "measured", colour, scale)
@@ -105,8 +112,7 @@ class Trend:
         y = scale.axis(self._name)
         if self._kind == "noise" and rows[:, 1].max() > 10 * rows[:, 1].min():
             y = log_axis(y["title"]["text"], rows[:, 1])
-        whole = {"dtick": 1} if ends[1] - ends[0] < 6 and not np.any(rows[:, 0] % 1) else {}
-        x = axis(x_title, exponentformat="none", separatethousands=True, **whole)
+        x = axis(x_title, exponentformat="none", separatethousands=True, **ticks)
         return figure(title, traces, x, y, showlegend=True)
 
     def _alike(self, first: Conditions, second: Conditions, keys: Sequence[str]) -> bool:

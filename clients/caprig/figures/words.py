@@ -65,4 +65,4 @@ def age_of(result: Result, position: int = 0) -> str:
     origin = result.origin
     if origin is None:
         return f"{result.cell} ({position + 1})".strip()
-    return f"cycle {origin.cycle:,}" if origin.cycle else duration(origin.elapsed)
+    return f"cycle {origin.cycle:,}" if origin.cycle else f"{duration(origin.elapsed)} on test"

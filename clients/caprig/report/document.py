@@ -11,10 +11,11 @@ from caprig.figures.page import standalone
 from caprig.printing import format_quantity
 from caprig.report.methods import METHODS
 from caprig.report.setup import protocol_lines, setup_panel
+from caprig.views import standing
 from caprig.views.events import events_panel, gaps_panel
 from caprig.views.history import History
 from caprig.views.measurements import HEADLINES, health_panel, measurement_panel
-from caprig.views.panel import Badge, Panel, Table
+from caprig.views.panel import Panel, Table
 from caprig.views.screening import Tally
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Event, Result
@@ -96,12 +97,8 @@ class Report:
             newest = chapter.newest
             origins = [result.origin for result in newest.values() if result.origin]
             last = max(origins, key=lambda origin: origin.time, default=None)
-            judged, source = (
-                newest.get("health") or newest.get("screening"),
-                newest.get("gcd") or newest.get("eis"),
-            )
-            found = source.quantities if source and source.origin and source.origin.complete else {}
-            figures = found.get("capacitance"), found.get("esr") or found.get("low_frequency_esr")
+            source = standing.source(newest)
+            found = standing.main_figures(source)
             rows.append(
                 (
                     chapter.cell,
@@ -109,9 +106,9 @@ class Report:
                     f"{chapter.run} of {chapter.last_run}" if last else "",
                     f"{last.cycle:,}" if last else "",
                     words.duration(last.elapsed) if last else "",
-                    *(format_quantity(one) if one else "" for one in figures),
-                    _basis(source) if source and found else "",
-                    Badge.of(judged.verdict) if judged else "" if newest else "no results",
+                    *(format_quantity(found[label]) if label in found else "" for label in ("C", "ESR")),
+                    standing.basis(source) if source and found else "",
+                    standing.verdicts(newest) if newest else "no results",
                 )
             )
         headers = ("Cell", "Serial", "Run", "Cycles", "On test", "Capacitance", "ESR", "From", "Verdict")
@@ -163,12 +160,3 @@ class Report:
 def _set_points(result: Result) -> str:
     """Write the conditions that are numbers. The others only repeat the method."""
     return words.conditions({key: one for key, one in result.conditions.items() if not isinstance(one, str)})
-
-
-def _basis(result: Result) -> str:
-    current = result.conditions.get("current")
-    return (
-        "impedance"
-        if result.kind == "eis"
-        else f"{words.condition('current', current or '')} discharge".strip()
-    )

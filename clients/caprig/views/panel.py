@@ -31,7 +31,7 @@ class Badge:
 @dataclass(frozen=True)
 class Table:
     headers: Sequence[str]
-    rows: Sequence[Sequence[str | Badge]]
+    rows: Sequence[Sequence[str | Badge | Sequence[Badge]]]
     caption: str = ""
     #: The headers of columns that hold sentences, which may wrap.
     prose: Sequence[str] = ()

@@ -1,9 +1,11 @@
 """Each cell at a glance, and what is wrong with the rig."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from caprig.figures.words import duration
 from caprig.printing import format_quantity, format_value
+from caprig.views import standing
 from caprig.views.panel import Badge, Panel, Tone
 from caprig.web.snapshot import Snapshot
 from caprig_bus.messages import Result
@@ -21,33 +23,48 @@ class Card:
     tone: Tone
     doing: str
     alarm: str = ""
-    facts: tuple[tuple[str, str], ...] = ()
-    verdict: Badge | None = None
+    facts: Sequence[tuple[str, str]] = ()
+    verdicts: Sequence[Badge] = ()
     progress: float | None = None
+
+
+def _silence(cell: CellStatus) -> str:
+    """Say how old the last sample is, if it no longer tells of the present."""
+    return duration(round(cell.sample_age)) if cell.sample_age and cell.sample_age > _SILENCE else ""
 
 
 def alarm_of(cell: CellStatus | None) -> str:
     if cell and cell.state == "tripped":
         return cell.reason or f"{cell.interlock} interlock"
-    if cell and cell.state == "running" and (cell.sample_age or 0) > _SILENCE:
-        return f"No sample for {duration(round(cell.sample_age or 0))}"
+    if cell and cell.needs_operator:
+        return f"Needs an operator: {cell.reason}"
+    if cell and cell.state == "running" and (silence := _silence(cell)):
+        return f"No sample for {silence}"
     return ""
+
+
+def state_badge(cell: CellStatus | None) -> Badge:
+    if cell is None:
+        return Badge("unknown")
+    return Badge(cell.state, "bad") if cell.needs_operator else Badge.of(cell.state)
 
 
 def doing(cell: CellStatus | None) -> str:
     if cell is None:
         return "no word from the daemon"
     cycle = f"cycle {cell.cycle:,}" if cell.cycle else ""
-    reason = "" if cell.state == "tripped" else cell.reason
+    reason = "" if alarm_of(cell) else cell.reason
     return " · ".join(
         filter(None, (cell.step, cycle, cell.label) if cell.state == "running" else (reason, cycle))
     )
 
 
 def readings(cell: CellStatus | None) -> list[tuple[str, str]]:
-    """Write the newest samples, with fixed places so that the digits hold still."""
+    """Write the newest samples, with fixed places so that the digits hold still. Old ones are left out."""
     if cell is None:
         return []
+    if silence := _silence(cell):
+        return [("Last sample", f"{silence} ago")]
     found = (
         ("Voltage", cell.voltage, "{:z.3f} V"),
         ("Current", cell.current, "{:z.3f} A"),
@@ -59,56 +76,44 @@ def readings(cell: CellStatus | None) -> list[tuple[str, str]]:
 
 
 def _figures(result: Result | None, brief: bool) -> list[tuple[str, str]]:
-    names = {"capacitance": "C", "esr": "ESR", "low_frequency_esr": "ESR"}
-    found = result.quantities if result and result.origin and result.origin.complete else {}
-    return [
-        (
-            label,
-            format_value(found[name].value, found[name].unit, 3) if brief else format_quantity(found[name]),
-        )
-        for name, label in names.items()
-        if name in found
-    ]
+    found = standing.main_figures(result)
+    if brief:
+        return _joined([(label, format_value(one.value, one.unit, 3)) for label, one in found.items()])
+    facts = [(label, format_quantity(one)) for label, one in found.items()]
+    return [*facts, ("From", standing.basis(result))] if result and facts else []
 
 
-def _verdict(result: Result) -> Badge:
-    badge = Badge.of(result.verdict)
-    return Badge(f"{badge.text}, bin {result.data['bin']}", badge.tone) if result.data.get("bin") else badge
+def _joined(facts: list[tuple[str, str]], label: str = "") -> list[tuple[str, str]]:
+    """Put facts on one line."""
+    labels, values = (", ".join(fact[part] for fact in facts) for part in (0, 1))
+    return [(label or labels, values)] if facts else []
 
 
 def cell_card(now: Snapshot, name: str, brief: bool) -> Card:
     cell, results = now.cell(name), now.results(name)
-    badge, alarm = Badge.of(cell.state if cell else "unknown"), alarm_of(cell)
-    judged = results.get("health") or results.get("screening")
-    verdict = _verdict(judged) if judged else None
-    tone: Tone = "bad" if alarm else "warn" if verdict and verdict.tone in ("warn", "bad") else badge.tone
-    live, figures = readings(cell), _figures(results.get("gcd") or results.get("eis"), brief)
-    facts = _paired(live[:2]) + live[2:] + _paired(figures) if brief else live + figures
-    if brief:
-        facts = [(label.replace("Voltage, Current", "U, I"), value) for label, value in facts]
-    return Card(name, badge, tone, doing(cell), alarm, tuple(facts), verdict, cell.progress if cell else None)
-
-
-def _paired(facts: list[tuple[str, str]]) -> list[tuple[str, str]]:
-    return [(", ".join(label for label, _ in facts), ", ".join(value for _, value in facts))] if facts else []
+    badge, alarm, verdicts = state_badge(cell), alarm_of(cell), standing.verdicts(results)
+    doubted = any(verdict.tone in ("warn", "bad") for verdict in verdicts)
+    tone: Tone = "bad" if alarm else "warn" if doubted else badge.tone
+    live = readings(cell)
+    if brief and len(live) > 1:
+        live = _joined(live[:2], "U, I") + live[2:]
+    facts = live + _figures(standing.source(results), brief)
+    return Card(name, badge, tone, doing(cell), alarm, facts, verdicts, cell.progress if cell else None)
 
 
 def screening_card(now: Snapshot, name: str, brief: bool) -> Card:
     """Show the verdict on the part that is in a position now, and never that on the one before it."""
     cell, result = now.cell(name), now.results(name).get("screening")
+    alarm = alarm_of(cell)
     if result is None or result.origin is None:
-        badge = (
-            Badge("testing")
-            if cell and cell.state == "running"
-            else Badge.of(cell.state if cell else "unknown")
-        )
-        return Card(name, badge, badge.tone, cell.serial if cell else "", alarm_of(cell))
-    badge, passed = _verdict(result), result.verdict == "pass"
+        badge = Badge("testing") if cell and cell.state == "running" else state_badge(cell)
+        return Card(name, badge, "bad" if alarm else badge.tone, cell.serial if cell else "", alarm)
+    badge, passed = standing.screening_badge(result), result.verdict == "pass"
     when = f"{duration(max(round(now.status.time - result.origin.time), 1))} ago" if now.status else ""
     reason = "" if passed else " ".join(result.data.get("reasons", ())[:1])
     figures = _figures(result, brief) if passed or not brief else []
     which = " · ".join(filter(None, (result.data.get("serial"), when)))
-    return Card(name, badge, badge.tone, which, reason, tuple(figures))
+    return Card(name, badge, "bad" if alarm else badge.tone, which, alarm or reason, figures)
 
 
 def troubles(status: Status) -> list[str]:

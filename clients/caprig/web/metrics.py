@@ -85,6 +85,11 @@ def _cells(status: Status) -> Iterator[Metric]:
     latched = {(cell.name, cell.interlock): 1 for cell in cells if cell.interlock}
     yield _family("cell_interlock", "Names the latched interlock.", latched, "cell", "interlock")
     for name, text, attribute in (
+        (
+            "needs_operator",
+            "1 while the daemon has halted the cell and nobody has answered.",
+            "needs_operator",
+        ),
         ("cycles_total", "Discharges begun in this run.", "cycle"),
         ("progress_ratio", "Share of the protocol that is done.", "progress"),
         ("voltage_volts", "Newest voltage.", "voltage"),

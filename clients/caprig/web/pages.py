@@ -14,8 +14,9 @@ from caprig.figures.style import Figure
 from caprig.views.events import events_panel, gaps_panel
 from caprig.views.history import History
 from caprig.views.measurements import HEADLINES, health_panel, measurement_panel, preview_panel
-from caprig.views.panel import Badge, Panel
+from caprig.views.panel import Panel
 from caprig.views.screening import Tally
+from caprig.views.standing import screening_badge
 from caprig.web import cards
 from caprig.web.samples import Samples, camera_image, newest_frame
 from caprig.web.snapshot import Observer, Snapshot
@@ -145,8 +146,11 @@ class Pages:
             if newest := results.get(kind):
                 build = partial(measurement_panel, newest, health, history)
                 yield Section(kind, (newest.seq, health and health.seq), build)
-        for preview in self._previews(name, int(time.monotonic() / _PREVIEW_INTERVAL)) if now.status else ():
-            yield Section(f"preview-{preview.kind}", preview.origin, partial(preview_panel, preview))
+        # A measurement that ends with no result leaves its last preview behind.
+        if (cell := now.cell(name)) and cell.state == "running":
+            for preview in self._previews(name, int(time.monotonic() / _PREVIEW_INTERVAL)):
+                if preview.origin and preview.origin.run == cell.run:
+                    yield Section(f"preview-{preview.kind}", preview.origin, partial(preview_panel, preview))
         events = list(self._client.events(cell=name, newest_first=True, limit=15))
         yield _ready("log", events_panel("Recent events", events))
 
@@ -174,8 +178,10 @@ def _heading(now: Snapshot, name: str) -> Panel:
         known = {"Protocol": cell.protocol, "Progress": progress, "Serial": cell.serial}
         facts += [(label, value) for label, value in known.items() if value]
         facts += [(f"Run {cell.run}", words.duration(round(cell.elapsed)))] * bool(cell.run)
-    alarm, badge = cards.alarm_of(cell), Badge.of(cell.state if cell else "unknown")
-    return Panel(name, cards.doing(cell), badge, facts, warnings=[alarm] if alarm else [])
+    if screened := now.results(name).get("screening"):
+        facts.append(("Screening", screening_badge(screened).text))
+    alarm = cards.alarm_of(cell)
+    return Panel(name, cards.doing(cell), cards.state_badge(cell), facts, warnings=[alarm] if alarm else [])
 
 
 def _pack(section: Section, seen: Collection[str]) -> dict[str, Any]:
