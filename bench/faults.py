@@ -230,7 +230,12 @@ def main(rounds: int, seed: int) -> list[str]:
         plan = [KILLS[n % len(KILLS)] for n in range(rounds)]
         plan += [others[n % len(others)] for n in range(max(len(others), rounds // 6))]
         chance.shuffle(plan)
-        for fault in plan:
+        for number, fault in enumerate(plan, 1):
+            print(
+                f"{number} of {len(plan)}: {fault}",
+                end="\r" if sys.stderr.isatty() else "\n",
+                file=sys.stderr,
+            )
             time.sleep(chance.uniform(0, 1.5))
             getattr(campaign, fault)()
         print(

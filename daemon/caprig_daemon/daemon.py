@@ -93,7 +93,7 @@ class Daemon:
                     raise error
             self._assemble(previous, lock, listener)
             try:
-                self._floor.start(self._options.again)
+                self._floor.start()
                 on_start(self.status())
                 self._supervise()
             except BaseException as error:
@@ -187,6 +187,7 @@ class Daemon:
             logbook.event(
                 "outage", text, "", severity, since=previous["time"], duration=away, clean=self._hub.clean
             )
+        self._floor.take_up(self._options.again)
         self._assembled.set()
 
     def _supervise(self) -> None:

@@ -39,8 +39,8 @@ class Floor:
         self._watched_at = dict.fromkeys(self.cells, time.monotonic())
         self._stall = max(_STALL, rig.tables.safety.hang_timeout)
 
-    def start(self, again: bool) -> None:
-        """Take up the stored runs and begin to read. No cell is driven until `release`."""
+    def take_up(self, again: bool) -> None:
+        """Decide what becomes of each stored run."""
         marker = self._rig.data_dir / WAIT_MARKER
         wait = self._rig.tables.safety.on_restart == "wait" or marker.exists()
         for cell in self.cells.values():
@@ -48,6 +48,10 @@ class Floor:
                 self._logbook.event("protocol", change, cell.name, "alarm")
         if marker.exists() and self._logbook.flush(_STALL):
             marker.unlink()
+
+    def start(self) -> None:
+        """Begin to read. No cell is driven until `release`."""
+        self._watched_at = dict.fromkeys(self.cells, time.monotonic())
         for thread in (*self._stations, self._watch):
             thread.start()
 
