@@ -174,6 +174,7 @@ class Hub:
         self._clerk.run(lambda writer: writer.put_texts(texts)).result()
         replace_text(journal.folder / _STARTS_FILE, f"{self.starts}\n")
         if missed > 0:
+            logging.getLogger(__name__).warning(_OLD_STORE)
             self.send(Event("storage", _OLD_STORE, time.time(), severity="warning"))
         self._keeper = Housekeeper(journal.folder, self._storage, self._faults)
         self._recorder = Recorder(

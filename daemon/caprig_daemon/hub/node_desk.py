@@ -51,11 +51,14 @@ class NodeDesk:
         )
 
     def checkpoint(self, request: Request) -> Reply:
-        return {"checkpoint": self._store.value(f"checkpoint.{self._name(request)}")}
+        checkpoint = self._store.value(f"checkpoint.{self._name(request)}")
+        return {"checkpoint": checkpoint, "store": self._publisher.store_id}
 
     def submit(self, request: Request) -> Reply:
         """Reply only once the results and the checkpoint are durable."""
         name = self._name(request)
+        if argument(request, "store", str, None) not in (None, self._publisher.store_id):
+            raise CaprigError("the rig's data was replaced since this node started; start it again")
         results = [_checked(table) for table in argument(request, "results", list, [])]
         progress = argument(request, "progress", _Progress, None)
         alarms = argument(request, "alarms", list[str], [])

@@ -34,7 +34,9 @@ _ALARM = 60.0
 
 class Runner:
     def __init__(self, name: str, requester: Requester, stop: threading.Event) -> None:
-        self._name, self._requester, self._stop = name, requester, stop
+        self._requester, self._stop = requester, stop
+        #: The node's name, and the data that its results and checkpoints belong to.
+        self._sender = {"node": name}
         self._results: list[dict[str, Any]] = []
         self._alarms: list[str] = []
         self._faults = 0
@@ -60,7 +62,8 @@ class Runner:
             self._report(node, messages, leaving=True)
 
     def _resume(self, make: Callable[[], Node]) -> tuple[Node, Mapping[str, int]]:
-        checkpoint = self._requester.call("checkpoint", {"node": self._name}, _TIMEOUT)["checkpoint"]
+        reply = self._requester.call("checkpoint", self._sender, _TIMEOUT)
+        checkpoint, self._sender["store"] = reply["checkpoint"], reply["store"]
         node = make()
         node.warm_up()
         if checkpoint is None:
@@ -124,7 +127,7 @@ class Runner:
         while True:
             with suppress(NoDaemon, Busy):
                 self._requester.call(
-                    "submit", {"node": self._name, **request}, 3.0 if self._stop.is_set() else _TIMEOUT
+                    "submit", self._sender | request, 3.0 if self._stop.is_set() else _TIMEOUT
                 )
                 return True
             if self._stop.wait(0.5):

@@ -1,3 +1,4 @@
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 
 import caprig
 from caprig_bus.address import Address
+from caprig_bus.json_form import to_json
 from caprig_bus.keys import KeyRing
 from caprig_bus.messages import Quantity, Result
 from caprig_bus.requester import Requester
@@ -160,3 +162,15 @@ def test_the_process_ends_with_its_supervisor(tmp_path, ending):
         caught_up(hub)
         process.stdin.close() if ending == "pipe" else process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 0
+
+
+def test_a_node_leaves_nothing_in_data_that_replaced_its_own(tmp_path):
+    rig = tmp_path / "rig"
+    with running_hub(rig), closing(Requester(Address.parse(rig))) as requester:
+        node = runner.Runner("total", requester, threading.Event())
+        node._resume(TotalNode)
+    shutil.rmtree(rig)
+    with running_hub(rig), closing(requester):
+        with pytest.raises(caprig.CaprigError, match="was replaced"):
+            node._submit({"results": [to_json(result(1))]})
+        assert totals(rig) == []
