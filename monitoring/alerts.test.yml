@@ -73,14 +73,24 @@ tests:
             exp_annotations:
               summary: "r: the daemon keeps restarting"
 
-  - name: only a running cell owes samples
+  - name: only a running cell owes samples, and a monitored one may take hours
     interval: 1m
     input_series:
       - {series: 'caprig_cell_sample_age_seconds{rig="r",cell="A"}', values: 0 90}
       - {series: 'caprig_cell_state{rig="r",cell="A",state="running"}', values: 1 1}
       - {series: 'caprig_cell_sample_age_seconds{rig="r",cell="B"}', values: 90 90}
       - {series: 'caprig_cell_state{rig="r",cell="B",state="running"}', values: 0 0}
+      - {series: 'caprig_cell_sample_age_seconds{rig="r",cell="M"}', values: 3600 22000}
+      - {series: 'caprig_cell_state{rig="r",cell="M",state="running"}', values: 1 1}
+      - {series: 'caprig_cell_monitored{rig="r",cell="M"}', values: 1 1}
     alert_rule_test:
+      - {eval_time: 0m, alertname: CaprigMonitorSilent}
+      - eval_time: 1m
+        alertname: CaprigMonitorSilent
+        exp_alerts:
+          - exp_labels: {rig: r, cell: M, severity: warning}
+            exp_annotations:
+              summary: "r: monitored cell M gives no samples"
       - {eval_time: 0m, alertname: CaprigSamplesStale}
       - eval_time: 1m
         alertname: CaprigSamplesStale

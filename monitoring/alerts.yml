@@ -32,10 +32,19 @@ groups:
           summary: "{{ $labels.rig }}: the daemon keeps restarting"
 
       - alert: CaprigSamplesStale
-        expr: caprig_cell_sample_age_seconds > 60 and ignoring (state) caprig_cell_state{state="running"} == 1
+        expr: |
+          caprig_cell_sample_age_seconds > 60 and ignoring (state) caprig_cell_state{state="running"} == 1
+          unless caprig_cell_monitored == 1
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.rig }}: cell {{ $labels.cell }} is running but gives no samples"
+
+      # Another instrument's samples may come a file at a time.
+      - alert: CaprigMonitorSilent
+        expr: caprig_cell_sample_age_seconds > 6 * 3600 and caprig_cell_monitored == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.rig }}: monitored cell {{ $labels.cell }} gives no samples"
 
       - alert: CaprigCellWaiting
         expr: caprig_cell_state{state="waiting"} == 1 unless ignoring (state) caprig_cell_needs_operator == 1

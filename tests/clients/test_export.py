@@ -12,7 +12,7 @@ import caprig
 from caprig.export import tables
 from caprig_bus.messages import Channel, Event, Frame, Gap
 from support.hub import CHANNELS, EPOCH, frame, result, running_hub
-from support.viewing import NAMES, awkward_rig, discharge, store
+from support.viewing import NAMES, awkward_rig, discharge, spectrum, store
 
 
 @pytest.fixture(scope="module")
@@ -169,3 +169,11 @@ def test_thermal_maps_keep_their_masks_and_their_place_in_the_image(tmp_path, ex
             [[3, 4, 5, 7]],
         )
         np.testing.assert_array_equal(maps["mean_rise_2"], [[1.5, np.nan]])
+
+
+def test_a_curve_says_whether_its_data_was_cut_short(cli, tmp_path):
+    whole, cut = spectrum(1), spectrum(2)
+    rig = store(tmp_path / "rig", [whole, replace(cut, origin=replace(cut.origin, complete=False))], name="x")
+    assert cli("export", "--rig", rig, "--table", "curves", "-o", tmp_path / "c.csv").code == 0
+    rows = csv.DictReader((tmp_path / "c.csv").read_text("utf-8-sig").splitlines())
+    assert [row["complete"] for row in rows] == ["True"] * 3 + ["False"] * 3

@@ -34,6 +34,7 @@ def test_a_report_accounts_for_the_whole_test(report, tmp_path):
         "after IEC 62391-1",
         "10.000 ± 0.050 F current gain 40 mF, noise 30 mF",
         "Health degrading",
+        "Alarms: 5 in all. See",
         "1.4 A discharge degrading screening: pass, bin =1+1",
         "in about 4,300 cycles (3,000 to no upper bound)",
         "The daemon was down for 95 s.",
@@ -51,10 +52,18 @@ def test_trends_hold_one_run_and_no_result_that_was_cut_short(report, tmp_path):
     text, figures = report(rig)
     assert [trace["y"] for trace in figures[0]["data"]] == [[10.0]]
     assert "end of life" not in text
-    assert "newest result comes from data that was cut short" in text
+    assert "10.000 ± 0.050 F 35.0 ± 1.0 mΩ 1.4 A discharge" in text
+    assert "was cut short and is not shown" in text
     text, figures = report(rig, "--run", 1)
     assert figures[0]["data"][0]["y"] == [5.0]
     assert "end of life" in text
+
+
+def test_a_run_with_no_whole_measurement_borrows_none_from_the_run_before(report, tmp_path):
+    results = [discharge(1, capacitance=5.0), discharge(2, run=2, complete=False)]
+    text, _ = report(store(tmp_path / "rig", results, name="x"))
+    assert "newest result comes from data that was cut short" in text
+    assert "5.000" not in text
 
 
 def test_long_lists_are_cut_openly_and_counted_in_full(report, tmp_path, monkeypatch):

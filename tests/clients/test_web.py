@@ -24,6 +24,7 @@ CELLS = (
     CellStatus(
         "A", "running", run=1, cycle=3, progress=0.5, voltage=2.5, current=0, temperature=25, sample_age=1
     ),
+    CellStatus("followed", "running", step="monitor", sample_age=3600),
     CellStatus("silent", "running", voltage=1.234, sample_age=99),
     CellStatus("B", "running", run=2),
     CellStatus("halted", "paused", "the voltage fell", needs_operator=True),
@@ -76,6 +77,8 @@ def test_metrics_give_each_figure_of_the_present_run(live, tmp_path):
         ("caprig_cell_health", "A", "healthy"): 0,
         ("caprig_cell_result_age_seconds", "A", "gcd"): 7,
         ("caprig_cell_sample_age_seconds", "silent"): 99,
+        ("caprig_cell_monitored", "followed"): 1,
+        ("caprig_cell_monitored", "silent"): 0,
         ("caprig_cell_needs_operator", "halted"): 1,
         ("caprig_cell_needs_operator", "resting"): 0,
         ("caprig_cell_tripped", "A"): 0,
@@ -178,6 +181,21 @@ def test_only_a_pause_that_needs_an_operator_is_red_and_an_old_reading_is_not_sh
         "warn",
         "resting paused by an operator Last sample 10.0 min ago",
     )
+
+
+def test_a_monitored_cell_between_files_is_no_alarm(live):
+    assert card(Pages(live[1]), "overview", "followed") == (
+        "active",
+        "followed running monitor Last sample 60.0 min ago",
+    )
+
+
+def test_a_measurement_cut_short_leaves_the_last_whole_one_in_view(live, tmp_path):
+    submit(tmp_path, discharge(1, capacitance=9.5), discharge(2, capacitance=1.0, complete=False))
+    pages = Pages(live[1])
+    assert "9.500 ± 0.050 F" in card(pages, "overview", "A")[1]
+    assert "A later measurement" in sections(pages, "cell", "A")["gcd"]["html"]
+    assert samples(Metrics(live[1]).text().decode())["caprig_cell_capacitance_farads", "A"] == 9.5
 
 
 def test_one_good_verdict_hides_no_bad_news(live, tmp_path):

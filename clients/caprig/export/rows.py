@@ -31,7 +31,7 @@ _ACCOUNT: Columns = {
     "software": str,
 }
 RESULT_COLUMNS = _IDENTITY | _STANDING | _ACCOUNT
-CURVE_COLUMNS = _IDENTITY
+CURVE_COLUMNS = _IDENTITY | {"complete": bool}
 EVENT_COLUMNS: Columns = {
     "seq": int,
     "time": datetime,
@@ -106,6 +106,7 @@ def _identity(result: Result) -> Row:
     row: Row = {"seq": result.seq, "cell": result.cell, "kind": result.kind}
     if origin := result.origin:
         row.update(time=_time(origin.time), run=origin.run, serial=origin.serial, cycle=origin.cycle)
+        row["complete"] = origin.complete
     return row | {f"condition_{key}": value for key, value in result.conditions.items()}
 
 
@@ -114,7 +115,7 @@ def result_row(result: Result) -> Row:
     row.update(verdict=result.verdict, method=result.method, software=result.software)
     row["warnings"] = " | ".join(result.warnings)
     if origin := result.origin:
-        row.update(elapsed=origin.elapsed, label=origin.label, complete=origin.complete)
+        row.update(elapsed=origin.elapsed, label=origin.label)
         row.update(stream=origin.stream, first_seq=origin.first_seq, last_seq=origin.last_seq)
     for name, quantity in result.quantities.items():
         row[name] = quantity.value if math.isfinite(quantity.value) else None

@@ -53,12 +53,13 @@ class Report:
         description = self._description
         used = {description.get("cells", {}).get(cell, {}).get("protocol") for cell in self._cells}
         drivers = {device.get("driver") for device in description.get("devices", {}).values()}
+        integrity = list(self._integrity())
         return standalone(
             "report.html",
             title=f"{description.get('name') or 'Rig'}: test report",
             made=time.time(),
             simulated="simulator" in drivers,
-            summary=self._summary(),
+            summary=self._summary(integrity),
             screening=list(self._screening()),
             chapters=[(chapter, self._panels(chapter)) for chapter in self._chapters if chapter.newest],
             setup=setup_panel(description, self._cells),
@@ -66,7 +67,7 @@ class Report:
                 n: protocol_lines(s) for n, s in description.get("protocols", {}).items() if n in used
             },
             methods=list(self._methods()),
-            integrity=list(self._integrity()),
+            integrity=integrity,
             rig_file=description.get("rig_file", ""),
         )
 
@@ -80,7 +81,12 @@ class Report:
         found = (
             one for kind in kinds for one in self._results(kind, cell, run=run, newest_first=True, limit=1)
         )
-        return Chapter(cell, run, last_run, {result.kind: result for result in found})
+        return Chapter(
+            cell,
+            run,
+            last_run,
+            {one.kind: standing.last_whole(self._client, one, self._analysis) for one in found},
+        )
 
     def _panels(self, chapter: Chapter) -> list[Panel]:
         health, history = (
@@ -91,7 +97,7 @@ class Report:
         panels = [measurement_panel(result, health, history) for result in measured]
         return [health_panel(health), *panels] if health else panels
 
-    def _summary(self) -> Panel:
+    def _summary(self, integrity: Sequence[Panel]) -> Panel:
         rows = []
         for chapter in self._chapters:
             newest = chapter.newest
@@ -115,7 +121,10 @@ class Report:
         notes = [f"These results are from the reprocessing “{self._analysis}”."] * (self._analysis != "live")
         if any(chapter.last_run > 1 for chapter in self._chapters):
             notes.append("Each cell is shown for one run. The option --run of caprig report chooses another.")
-        return Panel("Summary", self._period(), notes=notes, tables=[Table(headers, rows)])
+        troubles = [
+            f"{one.title}: {one.subtitle}. See “Gaps and outages”." for one in integrity if one.tables
+        ]
+        return Panel("Summary", self._period(), notes=notes, warnings=troubles, tables=[Table(headers, rows)])
 
     def _period(self) -> str:
         ends = (

@@ -1,12 +1,32 @@
 """A cell's standing in brief: its verdicts, and its newest capacitance and ESR."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
+from caprig.client import Client
 from caprig.figures import words
 from caprig.views.panel import Badge
 from caprig_bus.messages import Quantity, Result
 
+_LOOK_BACK = 10
 _LABELS = {"capacitance": "C", "esr": "ESR", "low_frequency_esr": "ESR"}
+
+
+def last_whole(client: Client, newest: Result, analysis: str = "live") -> Result:
+    """Put the last whole measurement of the run in the place of one that was cut short, as by a trip or a stop.
+
+    A verdict stays, as an earlier one may no longer hold.
+    """
+    origin = newest.origin
+    if origin is None or origin.complete or newest.verdict:
+        return newest
+    for result in client.results(
+        newest.kind, newest.cell, run=origin.run, analysis=analysis, newest_first=True, limit=_LOOK_BACK
+    ):
+        if result.origin and result.origin.complete:
+            note = f"A later measurement, at {words.utc(origin.time)}, was cut short and is not shown."
+            return replace(result, warnings=(note, *result.warnings))
+    return newest
 
 
 def verdicts(newest: Mapping[str, Result]) -> list[Badge]:

@@ -7,7 +7,7 @@ from caprig.figures.words import duration
 from caprig.printing import format_quantity, format_value
 from caprig.views import standing
 from caprig.views.panel import Badge, Panel, Tone
-from caprig.web.snapshot import Snapshot
+from caprig.web.snapshot import Snapshot, is_monitored
 from caprig_bus.messages import Result
 from caprig_bus.status import CellStatus, Status
 
@@ -38,7 +38,7 @@ def alarm_of(cell: CellStatus | None) -> str:
         return cell.reason or f"{cell.interlock} interlock"
     if cell and cell.needs_operator:
         return f"Needs an operator: {cell.reason}"
-    if cell and cell.state == "running" and (silence := _silence(cell)):
+    if cell and cell.state == "running" and not is_monitored(cell) and (silence := _silence(cell)):
         return f"No sample for {silence}"
     return ""
 

@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from caprig.web.snapshot import Observer, Snapshot
+from caprig.web.snapshot import Observer, Snapshot, is_monitored
 from caprig_bus.status import CellState, Status
 from caprig_bus.version import __version__
 
@@ -82,6 +82,8 @@ def _cells(status: Status) -> Iterator[Metric]:
     yield _family("cell_state", "1 for the state that the cell is in.", states, "cell", "state")
     tripped = {cell.name: cell.state == "tripped" for cell in cells}
     yield _family("cell_tripped", "1 while an interlock is latched.", tripped, "cell")
+    monitored = {cell.name: is_monitored(cell) for cell in cells}
+    yield _family("cell_monitored", "1 while another instrument drives the cell.", monitored, "cell")
     latched = {(cell.name, cell.interlock): 1 for cell in cells if cell.interlock}
     yield _family("cell_interlock", "Names the latched interlock.", latched, "cell", "interlock")
     for name, text, attribute in (

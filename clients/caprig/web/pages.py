@@ -145,7 +145,7 @@ class Pages:
         for kind in HEADLINES:
             if newest := results.get(kind):
                 build = partial(measurement_panel, newest, health, history)
-                yield Section(kind, (newest.seq, health and health.seq), build)
+                yield Section(kind, (newest.seq, newest.warnings, health and health.seq), build)
         # A measurement that ends with no result leaves its last preview behind.
         if (cell := now.cell(name)) and cell.state == "running":
             for preview in self._previews(name, int(time.monotonic() / _PREVIEW_INTERVAL)):

@@ -7,12 +7,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from caprig.client import Client
+from caprig.views.standing import last_whole
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 from caprig_bus.status import CellStatus, Status
 
 #: Seconds for which all readers share one snapshot.
 _SHARED = 0.5
+
+
+def is_monitored(cell: CellStatus) -> bool:
+    """Say whether another instrument drives the cell. Its samples may then come a file at a time."""
+    return cell.step == "monitor"
 
 
 @dataclass(frozen=True)
@@ -92,5 +98,7 @@ class Observer:
         known = dict(last.newest.get(cell, {}))
         for kind, count in counts.items():
             if last.counts.get(cell, {}).get(kind) != count:
-                known.update((kind, result) for result in self.client.latest(kind, cell))
+                known.update(
+                    (kind, last_whole(self.client, result)) for result in self.client.latest(kind, cell)
+                )
         return known
