@@ -29,7 +29,7 @@ class CellStatus:
     step: str = ""
     label: str = ""
     cycle: int = 0
-    #: Share of the protocol's steps that are done. None for an endless protocol.
+    #: Share of the protocol's steps that are done. None for an endless protocol, or outside a run.
     progress: float | None = None
     elapsed: float = 0.0
     voltage: float | None = None

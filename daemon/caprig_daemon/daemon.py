@@ -187,7 +187,7 @@ class Daemon:
             logbook.event(
                 "outage", text, "", severity, since=previous["time"], duration=away, clean=self._hub.clean
             )
-        self._floor.take_up(self._options.again)
+        self._floor.take_up(self._options.again, doubtful=self._hub.restored)
         self._assembled.set()
 
     def _supervise(self) -> None:

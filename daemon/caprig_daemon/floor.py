@@ -39,12 +39,12 @@ class Floor:
         self._watched_at = dict.fromkeys(self.cells, time.monotonic())
         self._stall = max(_STALL, rig.tables.safety.hang_timeout)
 
-    def take_up(self, again: bool) -> None:
-        """Decide what becomes of each stored run."""
+    def take_up(self, again: bool, doubtful: bool) -> None:
+        """Decide what becomes of each stored run. Where that record is `doubtful`, no cell starts by itself."""
         marker = self._rig.data_dir / WAIT_MARKER
-        wait = self._rig.tables.safety.on_restart == "wait" or marker.exists()
+        wait = self._rig.tables.safety.on_restart == "wait" or marker.exists() or doubtful
         for cell in self.cells.values():
-            if change := control.take_up(cell, wait, again):
+            if change := control.take_up(cell, wait, again, autostart=not doubtful):
                 self._logbook.event("protocol", change, cell.name, "alarm")
         if marker.exists() and self._logbook.flush(_STALL):
             marker.unlink()

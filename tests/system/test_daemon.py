@@ -225,3 +225,12 @@ def test_after_safe_has_killed_a_hung_daemon_the_cells_wait_for_an_operator(tmp_
         assert (rig.wait(), outputs_on(rig.data_dir)) == (-signal.SIGKILL, [])
     with Running(path) as rig:
         rig.cell(state="paused", needs_operator=True)
+
+
+def test_no_cell_starts_by_itself_once_the_store_is_lost(tmp_path):
+    path = write_rig(tmp_path, [{"step": "rest", "duration": 1}])
+    run_to_end(path)
+    for file in (tmp_path / "data").glob("store.sqlite*"):
+        file.unlink()
+    with Running(path) as rig:
+        rig.cell(state="stopped", needs_operator=True)

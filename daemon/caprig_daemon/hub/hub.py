@@ -66,6 +66,8 @@ class Hub:
         self._saved: dict[str, str] = {}
         #: Daemon starts so far, this one included, and whether the last one closed cleanly.
         self.starts, self.clean = 0, True
+        #: Whether the store has been lost or put back from a backup since the last start.
+        self.restored = False
 
     def start(self) -> None:
         """Open the store, rebuild torn segments and bind the endpoints."""
@@ -157,7 +159,8 @@ class Hub:
             self._life = store.value("life") or {"store": uuid.uuid4().hex, "starts": 0, "closed": True}
             # Record numbers follow from the starts. Were they used again, new results would pass for repeats.
             missed = _journal_starts(journal.folder) - self._life["starts"]
-            if missed > 0:
+            self.restored = missed > 0
+            if self.restored:
                 starts = self._life["starts"] + missed
                 self._life = {"store": uuid.uuid4().hex, "starts": starts, "closed": False}
             self.starts, self.clean = self._life["starts"] + 1, self._life["closed"]
@@ -173,7 +176,7 @@ class Hub:
         texts = {"life": json_text(self._life), "description": json_text(self._description)}
         self._clerk.run(lambda writer: writer.put_texts(texts)).result()
         replace_text(journal.folder / _STARTS_FILE, f"{self.starts}\n")
-        if missed > 0:
+        if self.restored:
             logging.getLogger(__name__).warning(_OLD_STORE)
             self.send(Event("storage", _OLD_STORE, time.time(), severity="warning"))
         self._keeper = Housekeeper(journal.folder, self._storage, self._faults)

@@ -195,6 +195,7 @@ class Cell:
     def status(self) -> CellStatus:
         progress, action, latest = self.progress, self._action, self._recorder.latest
         place = progress.cursor if progress.fingerprint == self.plan.fingerprint else ()
+        finished = 1.0 if progress.state == "finished" else None
         temperatures = [
             sensor.hottest for sensor in self._interlocks.sensors.values() if sensor.age < math.inf
         ]
@@ -209,7 +210,7 @@ class Cell:
             action.step.step if action else "",
             action.step.label if action else "",
             progress.cycle,
-            cursor.progress(self.plan.protocol.root, place) if place else float(progress.state == "finished"),
+            cursor.progress(self.plan.protocol.root, place) if place else finished,
             progress.elapsed,
             latest[0] if latest else None,
             latest[1] if latest else None,

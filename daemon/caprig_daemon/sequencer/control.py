@@ -73,7 +73,7 @@ def start(cell: Cell, serial: object = None, keep_run: bool = False) -> None:
     cell.enter("waiting", "starting")
 
 
-def take_up(cell: Cell, wait_for_operator: bool, again: bool) -> str:
+def take_up(cell: Cell, wait_for_operator: bool, again: bool, autostart: bool = True) -> str:
     """Decide, as the daemon starts, whether the cell's run goes on. Return what has changed under it."""
     progress = cell.progress
     change = _change(cell) if progress.resume_at else ""
@@ -83,10 +83,17 @@ def take_up(cell: Cell, wait_for_operator: bool, again: bool) -> str:
             cell.enter("paused", reason, needs_operator=True)
         else:
             cell.enter("waiting", "resuming after a restart")
-    elif (progress.state == "idle" and cell.plan.table.autostart) or (
-        again and progress.state in ALLOWED["start"]
-    ):
+    elif again and progress.state in ALLOWED["start"]:
         start(cell)
+    elif progress.state == "idle" and cell.plan.table.autostart:
+        if autostart:
+            start(cell)
+        else:
+            cell.enter(
+                "stopped",
+                "its earlier run is not in the store; check the cell, then start",
+                needs_operator=True,
+            )
     return change
 
 

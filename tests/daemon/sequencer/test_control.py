@@ -58,7 +58,7 @@ def test_a_rig_can_wait_for_an_operator_after_a_restart(tmp_path):
 def test_a_changed_protocol_is_noticed_and_can_keep_the_run(tmp_path):
     hub = in_second_discharge(write_rig(tmp_path, CYCLES)).hub
     rig = SteppedRig(write_rig(tmp_path, [CHARGE, DISCHARGE]), hub)
-    assert (rig.status().state, rig.status().progress) == ("paused", 0)
+    assert (rig.status().state, rig.status().progress) == ("paused", None)
     with pytest.raises(CaprigError, match="its protocol has changed"):
         rig.command("resume")
     rig.command("stop")
