@@ -140,3 +140,9 @@ def test_a_trend_of_one_point_has_an_axis_and_a_limit_that_can_be_seen(x):
     (start, end), (left, right) = named(figure)["end of life"]["x"], figure["layout"]["xaxis"]["range"]
     assert left < x < right
     assert 0 <= start < end
+
+
+@pytest.mark.parametrize(("tallest", "unit"), [(0.23, "mΩ"), (12.0, "Ω")])
+def test_a_nyquist_plot_takes_a_prefix_that_suits_both_axes(tallest, unit):
+    result = Result("eis", "test", {}, spectrum(1).data | {"z_imag": [-tallest, -0.006, 0.001]})
+    assert figures_of(result)[0]["layout"]["yaxis"]["title"]["text"] == f"−Im Z ({unit})"

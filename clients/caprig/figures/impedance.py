@@ -37,7 +37,9 @@ def nyquist(results: Sequence[Result]) -> list[Figure]:
     results = [result for result in results if result.data.get("z_real")]
     if not results:
         return []
-    scale = Scale.of(np.concatenate([_impedance(result, "z").real for result in results]), "ohm")
+    ohms = np.concatenate([_impedance(result, "z") for result in results])
+    # The prefix suits the real part, unless the imaginary part would then need more than four digits.
+    scale = Scale.of([ohms.real, ohms.imag / 9], "ohm")
     alone = len(results) == 1
     traces: list[Trace] = []
     for position, result in enumerate(results):
@@ -59,7 +61,7 @@ def nyquist(results: Sequence[Result]) -> list[Figure]:
     legend = BESIDE | {"x": 1, "xanchor": "right"}
     drawn = [figure("Nyquist plot", traces, x, y, showlegend=True, legend=legend)]
     # A capacitor's spectrum is tall and thin, which leaves the pore's 45-degree line too small to see.
-    every = np.concatenate([_impedance(result, "z") for result in results]) * scale.factor
+    every = ohms * scale.factor
     knee = every[-every.imag < every.real]
     side = 1.4 * float(np.ptp(knee.real)) if knee.size else 0.0
     if 0 < 3 * side < np.nanmax(-every.imag):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from caprig.figures import words
 from caprig.figures.style import Figure
-from caprig.printing import PLUS_MINUS, format_quantity, format_value
+from caprig.printing import PLUS_MINUS
 from caprig_bus.errors import CaprigError
 from caprig_bus.version import __version__
 
@@ -40,9 +40,7 @@ def _templates() -> "jinja2.Environment":
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     templates.globals.update(version=__version__, plus_minus=PLUS_MINUS)
-    templates.filters.update(
-        quantity=format_quantity, value=format_value, utc=words.utc, duration=words.duration
-    )
+    templates.filters["utc"] = words.utc
     return templates
 
 

@@ -9,9 +9,9 @@ from caprig.figures.style import GREEN, ORANGE, RED, Figure, Scale, axis, figure
 from caprig.figures.words import name_of, utc
 from caprig.printing import format_quantity
 from caprig.views.panel import Badge, Panel, Table
+from caprig.views.standing import SCREENING_VERDICTS
 from caprig_bus.messages import Result
 
-VERDICTS = ("pass", "fail", "indeterminate", "open_contact", "shorted_contact")
 _COLOURS = {"pass": GREEN, "fail": RED, "indeterminate": ORANGE}
 _BARS = 30
 
@@ -35,7 +35,7 @@ class Tally:
         total = self._verdicts.total()
         facts = [
             (name_of(verdict), f"{self._verdicts[verdict]:,} ({self._verdicts[verdict] / total:.1%})")
-            for verdict in VERDICTS
+            for verdict in SCREENING_VERDICTS
             if verdict in _COLOURS or self._verdicts[verdict]
         ]
         facts += [(f"Bin {name}", f"{count:,}") for name, count in sorted(self._bins.items())]

@@ -8,6 +8,7 @@ from caprig.figures import words
 from caprig.views.panel import Badge
 from caprig_bus.messages import Quantity, Result
 
+SCREENING_VERDICTS = ("pass", "fail", "indeterminate", "open_contact", "shorted_contact")
 _LOOK_BACK = 10
 _LABELS = {"capacitance": "C", "esr": "ESR", "low_frequency_esr": "ESR"}
 
@@ -29,10 +30,11 @@ def last_whole(client: Client, newest: Result, analysis: str = "live") -> Result
     return newest
 
 
-def verdicts(newest: Mapping[str, Result]) -> list[Badge]:
+def verdicts(newest: Mapping[str, Result], brief: bool = False) -> list[Badge]:
     """Give both verdicts. Health compares a cell with its own past, so a part that fails screening can be healthy."""
     found = [Badge.of(newest["health"].verdict)] if "health" in newest else []
-    if screened := newest.get("screening"):
+    screened = newest.get("screening")
+    if screened and not (brief and found and screened.verdict == "pass"):
         badge = screening_badge(screened)
         found.append(Badge(f"screening: {badge.text}", badge.tone) if found else badge)
     return found

@@ -91,7 +91,7 @@ def _joined(facts: list[tuple[str, str]], label: str = "") -> list[tuple[str, st
 
 def cell_card(now: Snapshot, name: str, brief: bool) -> Card:
     cell, results = now.cell(name), now.results(name)
-    badge, alarm, verdicts = state_badge(cell), alarm_of(cell), standing.verdicts(results)
+    badge, alarm, verdicts = state_badge(cell), alarm_of(cell), standing.verdicts(results, brief)
     doubted = any(verdict.tone in ("warn", "bad") for verdict in verdicts)
     tone: Tone = "bad" if alarm else "warn" if doubted else badge.tone
     live = readings(cell)

@@ -7,14 +7,13 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from caprig.views.standing import SCREENING_VERDICTS
 from caprig.web.snapshot import Observer, Snapshot, is_monitored
 from caprig_bus.status import CellState, Status
 from caprig_bus.version import __version__
+from caprig_dsp.methods.health.limits import VERDICTS as HEALTH_VERDICTS
 
-_VERDICTS = {
-    "health": ("healthy", "early_warning", "degrading", "end_of_life"),
-    "screening": ("pass", "fail", "indeterminate", "open_contact", "shorted_contact"),
-}
+_VERDICTS = {"health": HEALTH_VERDICTS, "screening": SCREENING_VERDICTS}
 #: The metric's name and unit, and the kind and quantity that it reports.
 _FIGURES = (
     ("capacitance", "farads", "gcd", "capacitance"),
