@@ -29,7 +29,7 @@ while True:
 """
 
 
-def write_bench(folder: Path, cells: int, trips: bool) -> Path:
+def write_bench(folder: Path, cells: int, trips: bool, stagger: bool) -> Path:
     # The signal source is found as any other package's drivers would be.
     (package := folder / "signal_source-0.dist-info").mkdir()
     (package / "METADATA").write_text("Name: signal-source\nVersion: 0\n")
@@ -59,6 +59,7 @@ def write_bench(folder: Path, cells: int, trips: bool) -> Path:
             f"{n:03}", "board", "impedance", source=f"board:{n:03}", **(view if n < 40 else {})
         )
         tables[f"{n:03}"]["protocol"] = "watched" if n < 40 else "impedance"
+        tables[f"{n:03}"]["parameters"] = {"wait": 0.1 + stagger * round(10.4 * (cells - 1 - n) / cells, 1)}
     tables["noise"] = cell("noise", "usb", "noise", noise="usb:noise.v")
     if trips:
         tables["trip"] = cell("trip", "board", "hold", source="board:trip")
@@ -72,6 +73,7 @@ def write_bench(folder: Path, cells: int, trips: bool) -> Path:
         "noise": [{"step": "noise", "duration": 120}],
         "hold": [{"step": "hold", "voltage": 1.5, "duration": 1000}],
     }
+    wait = {"step": "rest", "duration": "$wait"}
     rig = {
         "safety": {"hang_timeout": 1.2, "stale_after": 1},
         "storage": {"budget": "8 GB"},
@@ -82,7 +84,11 @@ def write_bench(folder: Path, cells: int, trips: bool) -> Path:
         },
         "cells": tables,
         "protocols": {
-            k: {"steps": [{"step": "repeat", "times": "forever", "steps": v}]} for k, v in protocols.items()
+            name: {
+                "steps": [wait, {"step": "repeat", "times": "forever", "steps": steps}],
+                "parameters": {"wait": 0.1},
+            }
+            for name, steps in protocols.items()
         },
     }
     return write_tables(folder, rig)
@@ -94,7 +100,7 @@ def source_report(folder: Path, name: str) -> dict:
 
 def follow(rig: Running, seconds: float, last_cell: str) -> tuple[list[float], list[float], list[Result]]:
     """Return the delays from a block's end to this client, and from a record's end to its fit."""
-    origin, ends = source_report(rig.data_dir.parent, "board")["origin"], {}
+    origin = source_report(rig.data_dir.parent, "board")["origin"]
     blocks, fits, results = [], [], []
     deadline = time.monotonic() + seconds
     # The last cell's frame is the last of each block.
@@ -104,14 +110,13 @@ def follow(rig: Running, seconds: float, last_cell: str) -> tuple[list[float], l
             if isinstance(message, Frame) and message.data.size:
                 end = origin + (message.first_sample + message.data.shape[1]) / message.rate
                 blocks.append(now - end)
-                if message.end:
-                    ends[round(message.time + message.data.shape[1] / message.rate, 3)] = end
+                lead = message.time - origin - message.first_sample / message.rate
             elif isinstance(message, Result):
                 results.append((now, message))
             elif message is not None and message.topic == "event.trip.trip":
                 rig.client.command("acknowledge", "trip")
                 rig.client.command("resume", "trip")
-    fits = [now - ends[key] for now, result in results if (key := round(result.origin.time, 3)) in ends]
+    fits = [now - (result.origin.time - lead) for now, result in results]
     return blocks, fits, [result for _, result in results]
 
 
@@ -120,8 +125,8 @@ def milliseconds(delays: list[float]) -> str:
     return f"median {median:.1f} ms, 99th percentile {high:.1f} ms, most {most:.1f} ms (n = {len(delays)})"
 
 
-def main(folder: Path, cells: int, seconds: float, trips: bool) -> list[str]:
-    path = write_bench(folder, cells, trips)
+def main(folder: Path, cells: int, seconds: float, trips: bool, stagger: bool) -> list[str]:
+    path = write_bench(folder, cells, trips, stagger)
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(map(str, (folder, Path(__file__).parent.absolute())))
     }
@@ -131,7 +136,7 @@ def main(folder: Path, cells: int, seconds: float, trips: bool) -> list[str]:
 
     with Running(path, "--http-port", "0", env=environment) as rig:
         rig.cell(f"{cells - 1:03}", step="multisine")
-        time.sleep(3)
+        time.sleep(3 + 10 * stagger)
         replayer = subprocess.Popen([sys.executable, "-c", REPLAYER, rig.data_dir]) if trips else None
         before, source, began = usage(rig), source_cpu(), time.monotonic()
         try:
@@ -177,6 +182,7 @@ if __name__ == "__main__":
     parser.add_argument("--cells", type=int, default=40)
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--trips", action="store_true")
+    parser.add_argument("--stagger", action="store_true", help="end the records in turn, not all at once")
     with tempfile.TemporaryDirectory() as scratch:
         faults = main(Path(scratch), **vars(parser.parse_args()))
     sys.exit("FAILED: " + "; ".join(faults) if faults else 0)

@@ -19,7 +19,9 @@ def first_line(*arguments: object) -> float:
     times = []
     for _ in range(7):
         start = time.monotonic()
-        with subprocess.Popen([CAPRIG, *map(str, arguments)], stdout=subprocess.PIPE) as process:
+        with subprocess.Popen(
+            [CAPRIG, *map(str, arguments)], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        ) as process:
             assert process.stdout.readline()
             times.append(time.monotonic() - start)
             process.kill()

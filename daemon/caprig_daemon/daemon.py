@@ -1,5 +1,6 @@
 """Starts a rig's parts in a safe order, keeps them running, and stops them."""
 
+import gc
 import math
 import os
 import socket
@@ -201,6 +202,7 @@ class Daemon:
             if self._state == "starting" and self._is_ready():
                 self._state, deadline, heartbeat_at = "running", now + self._options.duration, now
                 self._save_heartbeat(urgent=True)
+                gc.freeze()  # Collecting among the libraries' objects would stall acquisition.
                 self._floor.release()
             if now >= heartbeat_at + _HEARTBEAT:
                 heartbeat_at = now

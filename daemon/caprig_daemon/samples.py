@@ -88,9 +88,7 @@ class Splitter:
             if self._averaged:
                 wide = np.int32 if data.dtype == np.int16 and self.factor < 1 << 16 else np.float64
                 groups = data.reshape(len(data), -1, self.factor)
-                self._slow = (
-                    np.einsum("csf->cs", groups, dtype=wide) * (self._scale / self.factor) + self._offset
-                )
+                self._slow = groups.sum(axis=2, dtype=wide) * (self._scale / self.factor) + self._offset
             else:
                 self._slow = data * self._scale + self._offset
             extremes = np.stack((data.min(axis=1), data.max(axis=1)), axis=1) * self._scale + self._offset

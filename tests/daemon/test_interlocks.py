@@ -57,8 +57,8 @@ def test_a_limit_acts_in_the_block_that_passes_it(tmp_path):
     rig = running(tmp_path)
     inject(rig.data_dir, "runaway", "A", value=2.0)
     rig.until(state="tripped")
-    peaks = [frame.values("voltage").max() for frame in rig.records(kind="current")[-1] if frame.data.size]
-    assert peaks[-2] <= 2.835 < peaks[-1]
+    voltage = rig.records(kind="current")[-1].values("voltage")
+    assert 1 <= (voltage > 2.835).sum() <= 10
 
 
 def test_the_camera_limit_allows_for_emissivity_and_ignores_a_stuck_pixel(tmp_path):

@@ -14,42 +14,34 @@ from caprig_daemon.sequencer.walk import Progress
 Send = Callable[[Frame | Gap | Event], None]
 End = Literal["", "done", "interrupted"]
 _TIME = Channel("time", "s")
+# Small blocks of a slow step share a frame: each frame costs every process on the bus a wake-up and a header.
+# Polled readings have no rate, so they never wait.
+_GATHER_SECONDS, _GATHER_SAMPLES = 0.5, 1000
 
 
 class Record:
     def __init__(
-        self, stream: str, step: Step, send: Send, before: tuple[float, float, float] | None
+        self, stream: str, step: Step, send: Send, before: tuple[float, float, float] | None, gather: bool
     ) -> None:
         self.stream, self.step, self._send = stream, step, send
-        self._before = before
+        self._before, self._gather = before, gather
+        self._held: list[Samples] = []
         self._last: Samples | None = None
-        self._frames = 0
+        self._frames = self._count = 0
         self._zero = 0.0
         self._ended = False
 
     def write(self, samples: Samples, end: End = "") -> None:
-        if not self._frames:
-            self._begin(samples)
-        data, channels = samples.data, samples.channels
-        if samples.times is not None:
-            data, channels = np.vstack((data, samples.times - self._zero)), (*channels, _TIME)
-        frame = Frame(
-            self.stream,
-            samples.time,
-            samples.first_sample,
-            samples.rate,
-            channels,
-            data,
-            (self.step,),
-            self._frames,
-            end,
-        )
-        self._send(frame)
-        self._last, self._frames, self._ended = samples, self._frames + 1, bool(end)
+        self._held.append(samples)
+        self._count += samples.data.shape[1]
+        if end or not self._gather or self._count >= min(_GATHER_SECONDS * samples.rate, _GATHER_SAMPLES):
+            self._flush(end)
 
     def close(self, end: End) -> None:
-        """End the record with an empty frame, unless it has ended or never began."""
-        if self._last is not None and not self._ended:
+        """End the record, with an empty frame if need be, unless it has ended or never began."""
+        if self._held:
+            self._flush(end)
+        elif self._last is not None and not self._ended:
             last, count = self._last, self._last.data.shape[1]
             time = last.time + last.offset(count if last.times is None else count - 1)
             times = None if last.times is None else last.times[:0]
@@ -57,6 +49,20 @@ class Record:
                 Samples(last.data[:, :0], last.channels, last.rate, last.first_sample + count, time, times),
                 end,
             )
+
+    def _flush(self, end: End) -> None:
+        held, self._held, self._count = self._held, [], 0
+        samples = (
+            held[0] if len(held) == 1 else replace(held[0], data=np.hstack([part.data for part in held]))
+        )
+        if not self._frames:
+            self._begin(samples)
+        data, channels = samples.data, samples.channels
+        if samples.times is not None:
+            data, channels = np.vstack((data, samples.times - self._zero)), (*channels, _TIME)
+        clock = samples.time, samples.first_sample, samples.rate
+        self._send(Frame(self.stream, *clock, channels, data, (self.step,), self._frames, end))
+        self._last, self._frames, self._ended = samples, self._frames + 1, bool(end)
 
     def _begin(self, samples: Samples) -> None:
         self._zero = 0.0 if samples.times is None else float(samples.times[0])
@@ -107,4 +113,7 @@ class Recorder:
         self, family: str, kind: str, label: str, settings: Mapping[str, Any], discharge: bool = False
     ) -> Record:
         step = self.describe(kind, label, settings, discharge)
-        return Record(f"raw.{family}.{self._name}", step, self._send, self.latest if family == "dc" else None)
+        slow = family == "dc"
+        return Record(
+            f"raw.{family}.{self._name}", step, self._send, self.latest if slow else None, gather=slow
+        )

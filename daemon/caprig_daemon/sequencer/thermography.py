@@ -75,6 +75,15 @@ class StageList:
         steps, seen, interrupted = [], {}, []
         for name, cell in self._cells.items():
             step, heating, before = cell.step, cell.heating, self._seen.get(name)
+            if (
+                before is not None
+                and step is not None
+                and (step.record, heating) == (before.record, before.heating)
+            ):
+                # A fast camera takes many images in one block of current.
+                steps.append(step)
+                seen[name] = before
+                continue
             if before is not None and before.record == cell.interrupted:
                 interrupted.append(name)
             if step is not None:

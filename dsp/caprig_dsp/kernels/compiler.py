@@ -39,7 +39,7 @@ def writes(dtype: str, dimensions: int = 1) -> Any:
     return numba.types.Array(getattr(numba, dtype), dimensions, "C")
 
 
-INTEGER = numba.int64
+INTEGER, REAL = numba.int64, numba.float64
 
 
 def aligned_zeros(*shape: int) -> NDArray[np.float64]:

@@ -8,6 +8,7 @@ until it is read. What is left is decimation in frequency, in loops that all tak
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from caprig_dsp.kernels.compiler import aligned_zeros, inner, kernel, reads, writes
 from caprig_dsp.kernels.inputs import Floats
@@ -36,10 +37,16 @@ class PairedPower:
 
     def power(self) -> Floats:
         """Return the sum, from zero frequency to Nyquist."""
-        fours, two = divmod(len(self._power).bit_length() - 1, 2)
-        ordered = self._power.reshape([2] * two + [4] * fours).T.ravel()
-        bins = np.arange(len(ordered) // 2 + 1)
-        return np.multiply(ordered[bins] + ordered[-bins], 0.5)
+        rising, falling = _places(len(self._power))
+        return np.multiply(self._power.take(rising) + self._power.take(falling), 0.5)
+
+
+@lru_cache(maxsize=4)
+def _places(length: int) -> NDArray[np.intp]:
+    """Return where bins k and -k are in the digit-reversed order, for k from zero to Nyquist."""
+    fours, two = divmod(length.bit_length() - 1, 2)
+    places, bins = np.arange(length).reshape([2] * two + [4] * fours).T.ravel(), np.arange(length // 2 + 1)
+    return np.stack([places[bins], places[-bins]])
 
 
 @lru_cache(maxsize=4)

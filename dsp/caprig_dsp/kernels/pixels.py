@@ -11,10 +11,14 @@ from caprig_dsp.kernels.compiler import kernel, reads, writes
 from caprig_dsp.kernels.inputs import Floats, numbers, whole
 
 _DTYPES = tuple(np.dtype(name) for name in ("uint16", "float32", "float64"))
+_MOST_COUNTED = 2**16  # frames of uint16 whose sum fits in 32 bits
 
 
 @kernel(
-    *((reads(t.name), reads(t.name), writes(t.name), writes("float64"), writes("float64")) for t in _DTYPES)
+    *(
+        (reads(t.name), reads(t.name), writes(t.name), writes("float64"), writes("float64"))
+        for t in _DTYPES[1:]
+    )
 )
 def _add(
     frame: NDArray[Any], origin: NDArray[Any], maximum: NDArray[Any], sums: Floats, squares: Floats
@@ -27,11 +31,22 @@ def _add(
         maximum[i] = value if (value > highest) | (value != value) else highest
 
 
+@kernel((reads("uint16"), writes("uint16"), writes("uint32"), writes("uint64")))
+def _add_counts(
+    frame: NDArray[Any], maximum: NDArray[Any], sums: NDArray[Any], squares: NDArray[Any]
+) -> None:
+    for i in range(len(frame)):
+        value = frame[i]
+        sums[i] += value
+        squares[i] += np.uint32(np.uint32(value) * np.uint32(value))
+        maximum[i] = max(maximum[i], value)
+
+
 class PixelStats:
     """Keep each pixel's mean, variance, maximum and total. As in numpy, a NaN spoils its own pixel alone.
 
-    The sums are of differences from the first frame, so a large mean costs the variance no digits. The first
-    frame and the maximum keep the camera's narrow type, since memory traffic sets the speed.
+    The sums are of differences from the first frame, so a large mean costs the variance no digits. Memory
+    traffic sets the speed, so a camera's counts are first summed exactly, in narrow integers.
     """
 
     def __init__(self, shape: Sequence[int]) -> None:
@@ -42,7 +57,9 @@ class PixelStats:
         self._squares = np.zeros_like(self._sums)
         self._origin: NDArray[Any] = np.zeros(0)
         self._maximum: NDArray[Any] = np.zeros(0)
-        self._count = 0
+        self._count = self._counted = 0
+        self._count_sums = np.zeros(len(self._sums), np.uint32)
+        self._count_squares = np.zeros(len(self._sums), np.uint64)
 
     def feed(self, frame: ArrayLike) -> None:
         """Take one frame, or a stack of any number as frames[frame, row, column]."""
@@ -89,10 +106,26 @@ class PixelStats:
             self._maximum = frame.astype(frame.dtype if frame.dtype in _DTYPES else np.float64).ravel()
             self._origin = np.nan_to_num(self._maximum, posinf=0, neginf=0)
         elif frame.dtype != self._origin.dtype != np.float64:
+            self._settle()
             self._origin, self._maximum = self._origin.astype(np.float64), self._maximum.astype(np.float64)
         pixels = np.ascontiguousarray(frame, self._origin.dtype).ravel()
-        _add(pixels, self._origin, self._maximum, self._sums, self._squares)
+        if pixels.dtype == np.uint16:
+            _add_counts(pixels, self._maximum, self._count_sums, self._count_squares)
+            self._counted += 1
+        else:
+            _add(pixels, self._origin, self._maximum, self._sums, self._squares)
         self._count += 1
+        if self._counted == _MOST_COUNTED:
+            self._settle()
+
+    def _settle(self) -> None:
+        """Move the integer sums into the sums of differences."""
+        if self._counted:
+            origin, sums = self._origin.astype(np.int64), self._count_sums.astype(np.int64)
+            changes = sums - self._counted * origin
+            self._sums += changes
+            self._squares += self._count_squares.view(np.int64) - origin * (sums + changes)
+            self._count_sums[:] = self._count_squares[:] = self._counted = 0
 
     def _image(self, pixels: Floats) -> Floats:
         return pixels.reshape(self._shape)
@@ -102,8 +135,10 @@ class PixelStats:
             raise CaprigError(
                 f"The {name} needs {frames} or more frames and has {self._count}: feed more first."
             )
+        self._settle()
 
 
 def warm_up() -> None:
     """Compile now all that any later frame needs."""
-    PixelStats((1, 1)).feed([[0.0]])
+    for dtype in (np.uint16, np.float64):
+        PixelStats((1, 1)).feed(np.zeros((1, 1), dtype))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from caprig_bus.errors import CaprigError
 from caprig_dsp.kernels.inputs import Complexes, Floats, numbers
+from caprig_dsp.kernels.pore_loops import scale
 from caprig_dsp.kernels.pore_search import BOUNDS, Minimum, best_minimum, linearise, rival_shifts
 
 NAMES = (
@@ -140,15 +141,17 @@ def fit_pore_model(
     order = hertz.argsort()
     hertz, ohms = hertz[order].astype(np.float64, copy=False), ohms[order].astype(np.complex128, copy=False)
     modulus = np.abs(ohms)
-    _require_in_range("frequency", hertz, "Hz")
+    if not (len(hertz) and hertz.item(0) >= _LEAST and hertz.item(-1) <= _MOST):  # A NaN sorts last.
+        _require_in_range("frequency", hertz, "Hz")
     _require_in_range("modulus of the impedance", modulus, "ohm")
-    if (distinct := len(set(hertz.tolist()))) < (needed := 5 if arc else 3):
+    needed = 5 if arc else 3
+    if len(set(hertz[:needed].tolist())) < needed and (distinct := len(set(hertz.tolist()))) < needed:
         raise CaprigError(f"The fit has {distinct} distinct frequencies: give it {needed} or more.")
 
     unit_hertz, unit_ohms = math.sqrt(hertz.item(0) * hertz.item(-1)), modulus.item(len(hertz) // 2)
     errors, variance = _errors(weights, modulus, order)
-    w, z = hertz / unit_hertz, ohms * (1 / unit_ohms)
-    spectrum = np.array([w, np.log(w), z.real, z.imag, unit_ohms / errors])
+    spectrum = np.empty((5, len(hertz)))
+    scale(hertz, ohms, errors, unit_hertz, unit_ohms, spectrum)
     best = best_minimum(spectrum, arc)
     values = _in_si(best.parameters.tolist(), 2 * math.pi * unit_hertz, unit_ohms)
     return PoreFit(values, best, spectrum, unit_hertz, unit_ohms, variance)

@@ -9,7 +9,7 @@ parameter's derivative and a last one for the residual, all weighted.
 
 import math
 
-from caprig_dsp.kernels.compiler import inner, kernel, reads, writes
+from caprig_dsp.kernels.compiler import REAL, inner, kernel, reads, writes
 from caprig_dsp.kernels.inputs import Complexes, Floats
 
 _MOST_STEPS = 200
@@ -156,3 +156,14 @@ def descend(spectrum: Floats, p: Floats, bounds: Floats, rows: Complexes, work: 
     if not accepted:
         _linearise(spectrum, p, rows)
     return cost, settled
+
+
+@kernel((reads("float64"), reads("complex128"), reads("float64"), REAL, REAL, writes("float64", 2)))
+def scale(
+    hertz: Floats, ohms: Complexes, errors: Floats, unit_hertz: float, unit_ohms: float, out: Floats
+) -> None:
+    """Fill the rows of a spectrum."""
+    for i in range(len(hertz)):
+        out[0, i] = w = hertz[i] / unit_hertz
+        out[1, i], out[4, i] = math.log(w), unit_ohms / errors[i]
+        out[2, i], out[3, i] = ohms[i].real / unit_ohms, ohms[i].imag / unit_ohms

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ BOUNDS = np.array(
 _HALVED = 0.65  # an exponent below this may be half of the true one
 
 
-@dataclass(frozen=True)
-class Minimum:
+class Minimum(NamedTuple):
     """Where one descent ended."""
 
     parameters: Floats
@@ -78,14 +77,14 @@ def _best_of(spectrum: Floats, best: Minimum, starts: Iterator[list[float]]) -> 
 
 def _read_off(spectrum: Floats) -> list[float]:
     """Take L and Rs from the top of the spectrum, Q and d from the bottom, and Rs + Re / 3 from -45 degrees."""
-    _, log_w, reals, imags, _ = spectrum
+    log_w, reals, imags = spectrum[1], spectrum[2], spectrum[3]
     later = 1 + len(log_w) // 16
     bottom, imag, later_imag = log_w.item(0), imags.item(0), imags.item(later)
     exponent = 0.95
     if imag < later_imag < 0 and log_w.item(later) > bottom:
         exponent = min(max(math.log(imag / later_imag) / (log_w.item(later) - bottom), 0.7), 0.99)
     series = max(reals.item(-1), 0.0)
-    knee = (reals > -imags).argmax()
+    knee = int((reals > -imags).argmax())
     third = reals.item(knee) - series + imags.item(knee) / math.tan(math.pi / 2 * exponent)
     log_pore = math.log(max(3 * third, 0.5 * series, 1e-6))
     log_q = -math.log(max(abs(imag), 1e-6)) - exponent * bottom

@@ -51,10 +51,10 @@ class _Record:
     parts: int = 0
 
     def stamp(self, results: Iterable[Result], flaw: str = "") -> Iterator[Result]:
-        last = self.last
-        time = last.time + (last.data.shape[-1] / last.rate if last.rate else 0.0)
-        origin = origin_of(self.step, last.stream, self.first_seq, last.seq, time)
         for result in results:
+            last = self.last
+            time = last.time + (last.data.shape[-1] / last.rate if last.rate else 0.0)
+            origin = origin_of(self.step, last.stream, self.first_seq, last.seq, time)
             yield replace(
                 result,
                 cell=self.step.cell,

@@ -1,5 +1,6 @@
 """Runs one node against a daemon: resumes it, feeds it, and has its results acknowledged."""
 
+import gc
 import os
 import signal
 import threading
@@ -47,6 +48,7 @@ class Runner:
 
     def run(self, make: Callable[[], Node]) -> None:
         node, cursor = self._resume(make)
+        gc.freeze()  # Collecting among the libraries' objects would stall the node for tens of milliseconds.
         guarded = GuardedNode(node, self._alarm)
         with Subscription(self._requester.address, node.prefixes, cursor, _TIMEOUT) as messages:
             self._report(node, messages)

@@ -51,7 +51,9 @@ class _Measurement:
         self._step, self._settings = step, settings
         self._stream, self.first_seq = frame.stream, frame.seq
         self._last_seq, self._start, self._time = frame.seq, frame.time, frame.time
-        self._next_preview = frame.time + settings.preview_interval
+        # A preview takes milliseconds, so with many cells in view each gets fewer.
+        self._interval = settings.preview_interval * max(1, len(frame.steps) / 8)
+        self._next_preview = frame.time + self._interval
         self._analysis: ThermalAnalysis | None = None
         self._refusal = ""
         self.flaw = ""
@@ -73,9 +75,7 @@ class _Measurement:
             self._refusal = str(error)
             return None
         if frame.time >= self._next_preview and step.stage != "baseline":
-            self._next_preview = frame.time + max(
-                self._settings.preview_interval, (frame.time - self._start) / 5
-            )
+            self._next_preview = frame.time + max(self._interval, (frame.time - self._start) / 5)
             with suppress(CaprigError):
                 return self._stamp(replace(analysis.preview(), preview=True))
         return None

@@ -73,3 +73,12 @@ def test_bad_input_and_early_questions_are_refused():
     stats.feed(np.ones((2, 3)))
     with pytest.raises(CaprigError, match="variance needs 2"):
         _ = stats.variance
+
+
+def test_full_scale_counts_outlast_the_integer_sums():
+    frames = np.random.default_rng(0).integers(65533, 65536, (70_000, 1, 2), np.uint16)
+    frames[:, 0, 0] = 65535
+    stats = PixelStats((1, 2))
+    stats.feed(frames)
+    np.testing.assert_array_equal(stats.total, frames.sum(axis=0, dtype=np.int64))
+    np.testing.assert_allclose(stats.variance, frames.var(axis=0, ddof=1), rtol=1e-9)
