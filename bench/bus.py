@@ -1,10 +1,14 @@
-"""The bus beside bare pyzmq: python bench/bus.py
+"""The bus, and the whole raw path, beside bare pyzmq: python bench/bus.py
 
-Each sender feeds a receiver in another process over ipc, with a few frames in flight so that none is dropped.
-The receiver checks every frame. "bus" is the codec, the publisher and the gap-free subscriber. "journalled"
-is the whole of Hub.send, beside a loop that appends to a file and sends.
+Each sender feeds a receiver in another process over ipc, with a few blocks in flight so that none is dropped.
+The receiver checks every frame. "bus" is the codec, the publisher and the gap-free subscriber. "chain" reduces
+blocks of 80 channels as the daemon does, journals and publishes a frame for each cell, and demodulates them;
+its peer only appends each block to a file and sends it.
 """
 
+import timing  # noqa: F401  # Pins numpy to one thread.
+
+# isort: split
 import multiprocessing
 import statistics
 import tempfile
@@ -21,53 +25,71 @@ import zmq
 import caprig
 from caprig_bus import wire
 from caprig_bus.messages import Channel, Frame, Step
+from caprig_daemon.devices import Block, InputFormat
 from caprig_daemon.hub import Hub
 from caprig_daemon.hub.settings import BusSettings, StorageSettings
+from caprig_daemon.samples import Splitter
+from caprig_dsp import LockIn
 
-SIZES = {"200 kB": 200_000, "4 MB": 4_000_000}
-TOTAL = 400_000_000
-ROUNDS = 5
-#: Frames between two acknowledgements. Two such bursts are in flight.
-BURST = 10
+#: Name, shape of a block, whether it is the whole chain, blocks between acknowledgements, and target in percent.
+CASES = [
+    ("bus, 200 kB", (2, 50_000), False, 10, 80),
+    ("bus, 4 MB", (2, 1_000_000), False, 10, 80),
+    ("chain, 4 MB", (80, 25_000), True, 2, 50),
+]
+TOTAL, ROUNDS, RATE = 400_000_000, 9, 250e3
 CHANNELS = (Channel("voltage", "V", 1e-4, limit=5.0), Channel("current", "A", 1e-4, limit=1.0))
-SEGMENT = {"start": 0, "samples": 2_500_000, "frequencies": [0.1, 0.5, 2.0, 10.0, 50.0, 200.0, 1000.0]}
-STEPS = (Step("A", 1, "multisine", settings={"segments": [SEGMENT], "amplitude": 0.5, "rated_voltage": 2.7}),)
+TONES = [0.1, 0.5, 2.0, 10.0, 50.0, 200.0, 1000.0]
+SETTINGS = {"segments": [{"start": 0, "samples": 2_500_000, "frequencies": TONES}], "amplitude": 0.5}
+STEPS = [(Step(f"{cell:02}", 1, "multisine", settings=SETTINGS),) for cell in range(40)]
 Send = Callable[[Any, int], object]
 
 
 def receive(pipe: Connection) -> None:
+    LockIn(RATE, TONES, 2).feed(np.zeros((2, 1), np.int16))
     while job := pipe.recv():
-        ours, folder, count = job
+        ours, chain, folder, count, burst = job
         with ExitStack() as stack:
             if ours:
                 messages = stack.enter_context(caprig.connect(folder)).subscribe("raw.")
-                arrays = (message.data[0] for message in messages if isinstance(message, Frame))
+                firsts = demodulated(messages) if chain else (message.data[0, 0] for message in messages)
             else:
                 socket = stack.enter_context(zmq.Context.instance().socket(zmq.SUB))
                 socket.subscribe(b"")
                 socket.connect(f"ipc://{folder}/bare.sock")
-                arrays = bare_arrays(socket)
+                firsts = bare_firsts(socket)
             time.sleep(0.3)
             pipe.send(0)
             total = 0
             for number in range(1, count + 1):
-                total += int(next(arrays)[0])
-                if number % BURST == 0:
+                total += int(next(firsts))
+                if number % burst == 0:
                     pipe.send(total)
 
 
-def bare_arrays(socket: "zmq.Socket[bytes]") -> Iterator[Any]:
+def demodulated(frames: Iterator[Frame]) -> Iterator[int]:
+    """Feed each cell's lock-in. After each block's worth of frames, yield the first cell's first samples."""
+    lockins, firsts = {steps[0].cell: LockIn(RATE, TONES, 2) for steps in STEPS}, 0
+    for count, frame in enumerate(frames, 1):
+        lockins[frame.steps[0].cell].feed(frame.data)
+        firsts += int(frame.data[0, 0]) * (frame.stream == "raw.ac.00")
+        if count % len(STEPS) == 0:
+            yield firsts
+            firsts = 0
+
+
+def bare_firsts(socket: "zmq.Socket[bytes]") -> Iterator[int]:
     while True:
-        yield np.frombuffer(socket.recv_multipart(copy=False)[2].buffer, np.int16)
+        yield np.frombuffer(socket.recv_multipart(copy=False)[2].buffer, np.int16)[0]
 
 
 @contextmanager
-def bare_sender(folder: Path, journalled: bool) -> Iterator[Send]:
+def bare_sender(folder: Path, chain: bool) -> Iterator[Send]:
     with zmq.Context() as context, context.socket(zmq.PUB) as socket, (folder / "raw").open("ab", 0) as file:
         socket.bind(f"ipc://{folder}/bare.sock")
 
         def send(data: Any, _: int) -> None:
-            if journalled:
+            if chain:
                 file.write(data)
             socket.send_multipart([b"raw.ac.A", b"header", data], copy=False)
 
@@ -75,59 +97,60 @@ def bare_sender(folder: Path, journalled: bool) -> Iterator[Send]:
 
 
 @contextmanager
-def our_sender(folder: Path, journalled: bool) -> Iterator[Send]:
+def our_sender(folder: Path, chain: bool) -> Iterator[Send]:
     unused: Any = print
     callbacks = dict.fromkeys(("status", "command", "on_result", "on_failure"), unused)
+    splitter = Splitter(InputFormat(RATE, CHANNELS * len(STEPS)), dc_rate=100)
     with Hub(folder, BusSettings(), StorageSettings(), description={}, **callbacks) as hub:
 
-        def send(data: Any, seq: int) -> None:
-            frame = Frame("raw.ac.A", 1.7e9 + seq, seq * data.shape[1], 250e3, CHANNELS, data, STEPS, seq)
-            if journalled:
-                hub.send(frame)
-            else:
-                hub._publisher.publish(frame.stream, seq, [wire.encode(frame, seq)])
+        def publish(data: Any, seq: int) -> None:
+            frame = Frame("raw.ac.00", 1.7e9 + seq, seq * data.shape[1], RATE, CHANNELS, data, STEPS[0], seq)
+            hub._publisher.publish(frame.stream, seq, [wire.encode(frame, seq)])
 
-        yield send
+        def acquire(data: Any, seq: int) -> None:
+            splitter.take(Block(data), 1.7e9)
+            for cell, steps in enumerate(STEPS):
+                raw = splitter.reading((2 * cell, 2 * cell + 1)).raw
+                clock = raw.time, raw.first_sample, RATE
+                hub.send(Frame(f"raw.ac.{cell:02}", *clock, raw.channels, raw.data, steps, seq))
+
+        yield acquire if chain else publish
 
 
-def rate(pipe: Connection, size: int, ours: bool, journalled: bool) -> float:
+def rate(pipe: Connection, shape: tuple[int, int], chain: bool, burst: int, ours: bool) -> float:
     """Return bytes a second."""
-    count = TOTAL // size
-    noise = np.random.default_rng(0).integers(-3000, 3000, (2, size // 4), np.int16)
-    blocks = [noise + number for number in range(BURST)]
+    noise = np.random.default_rng(0).integers(-3000, 3000, shape, np.int16)
+    blocks, count = [noise + number for number in range(burst)], TOTAL // noise.nbytes
     with (
         tempfile.TemporaryDirectory() as name,
-        (our_sender if ours else bare_sender)(Path(name), journalled) as send,
+        (our_sender if ours else bare_sender)(Path(name), chain) as send,
     ):
-        pipe.send((ours, name, count))
+        pipe.send((ours, chain, name, count, burst))
         pipe.recv()
         began = time.perf_counter()
         for seq in range(1, count + 1):
-            send(blocks[seq % BURST], seq)
-            if seq % BURST == 0 and seq > BURST:
+            send(blocks[seq % burst], seq)
+            if seq % burst == 0 and seq > burst:
                 pipe.recv()
         total = pipe.recv()
         seconds = time.perf_counter() - began
-    if total != sum(int(block[0, 0]) for block in blocks) * (count // BURST):
+    if total != sum(int(block[0, 0]) for block in blocks) * (count // burst):
         raise SystemExit("the receiver got other frames than were sent")
     return TOTAL / seconds
 
 
 def main() -> None:
     pipe, far_end = multiprocessing.Pipe()
-    receiver = multiprocessing.get_context("spawn").Process(target=receive, args=[far_end], daemon=True)
-    receiver.start()
+    multiprocessing.get_context("spawn").Process(target=receive, args=[far_end], daemon=True).start()
+    far_end.close()
     print(f"Medians of {ROUNDS} alternating rounds of {TOTAL / 1e6:.0f} MB")
-    for journalled, work, target in ((False, "bus", 80), (True, "journalled", 50)):
-        for label, size in SIZES.items():
-            pairs = [[rate(pipe, size, ours, journalled) for ours in (True, False)] for _ in range(ROUNDS)]
-            ours, bare = (statistics.median(rates) / 1e6 for rates in zip(*pairs, strict=True))
-            share = statistics.median(100 * first / second for first, second in pairs)
-            print(
-                f"{work:10} {label:6}  {ours:5.0f} MB/s  bare {bare:5.0f} MB/s  {share:3.0f} %  (target {target} %)"
-            )
+    for work, *case, target in CASES:
+        pairs = [[rate(pipe, *case, ours) for ours in (True, False)] for _ in range(ROUNDS)]
+        ours, bare = (statistics.median(rates) / 1e6 for rates in zip(*pairs, strict=True))
+        low, share, high = statistics.quantiles(100 * first / second for first, second in pairs)
+        print(f"{work:12} {ours:5.0f} MB/s, bare {bare:5.0f} MB/s: {share:3.0f} %", end=" ")
+        print(f"(quartiles {low:.0f} to {high:.0f} %; target {target} %)")
     pipe.send(None)
-    receiver.join()
 
 
 if __name__ == "__main__":

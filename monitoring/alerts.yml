@@ -47,7 +47,9 @@ groups:
           summary: "{{ $labels.rig }}: monitored cell {{ $labels.cell }} gives no samples"
 
       - alert: CaprigCellWaiting
-        expr: caprig_cell_state{state="waiting"} == 1 unless ignoring (state) caprig_cell_needs_operator == 1
+        expr: |
+          caprig_cell_state{state="waiting"} == 1
+          unless ignoring (state) (caprig_cell_needs_operator == 1 or caprig_cell_monitored == 1)
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -23,6 +23,8 @@ _QUEUE = 256
 #: Seconds without a heartbeat, or without a reply, after which the connection is made anew.
 _SILENCE, _PATIENCE = 5.0, 30.0
 _RETRY = 0.25
+#: Seconds that one blocking receive may take, after which the connection is looked at.
+_LISTEN = 1.0
 _NOBLOCK = int(zmq.NOBLOCK)
 
 
@@ -51,9 +53,9 @@ def _check_start(start: object) -> None:
         raise CaprigError(f'start is "beginning", "now", "latest" or a cursor, not {start!r}')
 
 
-def _receive(socket: "zmq.Socket[bytes]") -> list[bytes | memoryview]:
-    """Take a waiting message without copying its array, at half the cost of `recv_multipart`."""
-    part = socket.recv(_NOBLOCK, copy=False)
+def _receive(socket: "zmq.Socket[bytes]", flags: int) -> list[bytes | memoryview]:
+    """Take a message without copying its array, at half the cost of `recv_multipart`."""
+    part = socket.recv(flags, copy=False)
     parts: list[bytes | memoryview] = [part.bytes]
     while part.more:
         part = socket.recv(copy=False)
@@ -111,6 +113,12 @@ class Subscription:
         if self._viewer:
             self._conflate()
         while not self._ready and not self.closed:
+            # With nothing to ask for, one blocking receive costs less than trying, polling and trying again.
+            in_step = self._live is not None and self._asked is None and not self._behind
+            if in_step and deadline - time.monotonic() > _LISTEN:
+                if not self._take_live(0):
+                    self._wait(0.0)
+                continue
             busy = self._advance()
             left = deadline - time.monotonic()
             if self._ready or (left <= 0 and not busy) or left < -0.1:
@@ -155,7 +163,7 @@ class Subscription:
         self._behind = {}
         endpoints = self._requester.endpoints
         self._live = live = open_socket(zmq.SUB, endpoints)
-        live.rcvhwm = _QUEUE
+        live.rcvhwm, live.rcvtimeo = _QUEUE, round(1000 * _LISTEN)
         # Not ZeroMQ but a new greeting reconnects, since another daemon with other data may have come.
         live.reconnect_ivl = 10**9
         self._monitor = watch_socket(live, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
@@ -244,11 +252,11 @@ class Subscription:
         elif self._retry_at > now:
             time.sleep(pause)
 
-    def _take_live(self) -> bool:
+    def _take_live(self, flags: int = _NOBLOCK) -> bool:
         if self._live is None:
             return False
         try:
-            parts = _receive(self._live)
+            parts = _receive(self._live, flags)
         except zmq.Again:
             return False
         self._live_turns -= 1

@@ -1,16 +1,20 @@
-"""Entry point: finds the commands, and turns every expected failure into one line and an exit code."""
+"""Entry point: gathers the commands, and turns every expected failure into one line and an exit code."""
 
 import os
-import pkgutil
 import sys
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from caprig.cli import commands
 from caprig_bus.errors import CaprigError
 from caprig_bus.version import __version__
+
+#: The modules of caprig.cli.commands, in the order in which the help lists their commands.
+_MODULES = (
+    *("run", "hardware", "watch", "control", "safe", "results", "report", "export", "dashboard"),
+    *("analyze", "compare", "screen", "fixture", "verify", "reprocess", "keys", "node"),
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -29,10 +33,14 @@ def _root(
 
 def build_app() -> typer.Typer:
     app = typer.Typer(
-        callback=_root, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
+        callback=_root,
+        add_completion=False,
+        context_settings={"max_content_width": 100, "terminal_width": 100},
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
     )
-    for module in pkgutil.iter_modules(commands.__path__):
-        import_module(f"{commands.__name__}.{module.name}").register(app)
+    for name in _MODULES:
+        import_module(f"caprig.cli.commands.{name}").register(app)
     return app
 
 
