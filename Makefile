@@ -21,10 +21,8 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/lint-imports
 
 bench: .venv/.bench
-	$(BIN)/python bench/kernels.py
-	$(BIN)/python bench/bus.py
-	$(BIN)/python bench/start_up.py
-	$(BIN)/python bench/full_rate.py
+	status=0; for name in kernels bus start_up screening full_rate; do \
+		$(BIN)/python bench/$$name.py || status=1; done; exit $$status
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \

@@ -98,13 +98,15 @@ def source_report(folder: Path, name: str) -> dict:
     return json.loads((folder / f"{name}.json").read_text())
 
 
-def follow(rig: Running, seconds: float, last_cell: str) -> tuple[list[float], list[float], list[Result]]:
+def follow(
+    rig: Running, seconds: float, last_cell: str, trips: bool
+) -> tuple[list[float], list[float], list[Result]]:
     """Return the delays from a block's end to this client, and from a record's end to its fit."""
     origin = source_report(rig.data_dir.parent, "board")["origin"]
     blocks, fits, results = [], [], []
-    deadline = time.monotonic() + seconds
+    deadline, looked_at = time.monotonic() + seconds, 0.0
     # The last cell's frame is the last of each block.
-    with rig.client.subscribe(f"raw.ac.{last_cell}", "result.eis.", "event.trip.", start="now") as messages:
+    with rig.client.subscribe(f"raw.ac.{last_cell}", "result.eis.", start="now") as messages:
         while time.monotonic() < deadline and rig.process.poll() is None:
             message, now = messages.get(0.5), time.monotonic()
             if isinstance(message, Frame) and message.data.size:
@@ -113,7 +115,10 @@ def follow(rig: Running, seconds: float, last_cell: str) -> tuple[list[float], l
                 lead = message.time - origin - message.first_sample / message.rate
             elif isinstance(message, Result):
                 results.append((now, message))
-            elif message is not None and message.topic == "event.trip.trip":
+            if trips and time.monotonic() > looked_at + 0.5:
+                looked_at = time.monotonic()
+                if rig.cell("trip").state != "tripped":
+                    continue
                 rig.client.command("acknowledge", "trip")
                 rig.client.command("resume", "trip")
     fits = [now - (result.origin.time - lead) for now, result in results]
@@ -140,7 +145,7 @@ def main(folder: Path, cells: int, seconds: float, trips: bool, stagger: bool) -
         replayer = subprocess.Popen([sys.executable, "-c", REPLAYER, rig.data_dir]) if trips else None
         before, source, began = usage(rig), source_cpu(), time.monotonic()
         try:
-            blocks, fits, results = follow(rig, seconds, f"{cells - 1:03}")
+            blocks, fits, results = follow(rig, seconds, f"{cells - 1:03}", trips)
         finally:
             if replayer:
                 replayer.kill()

@@ -140,7 +140,6 @@ def low_crest_phases(harmonics: tuple[int, ...]) -> NDArray[np.float64]:
 
 @lru_cache(maxsize=8)
 def _waveform(harmonics: tuple[int, ...], samples: int, amplitude: float) -> NDArray[np.float64]:
-    wave: NDArray[np.float64]
     if len(harmonics) == 1:
         wave = np.sin(np.arange(samples) * (2 * np.pi * harmonics[0] / samples))
     else:
@@ -148,6 +147,6 @@ def _waveform(harmonics: tuple[int, ...], samples: int, amplitude: float) -> NDA
         # Begin where the charge is at its mean, so that the cell swings evenly about its bias voltage.
         charge = wave.cumsum()
         wave = np.roll(wave, -int(np.abs(charge - charge.mean()).argmin()) - 1) / np.abs(wave).max()
-    wave *= amplitude
-    wave.flags.writeable = False
-    return wave
+    current: NDArray[np.float64] = wave * amplitude
+    current.flags.writeable = False
+    return current

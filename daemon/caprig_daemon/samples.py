@@ -62,7 +62,7 @@ class Splitter:
         self._offset = np.array([[channel.offset] for channel in input_format.channels])
         self._named: dict[tuple[tuple[int, ...], bool], tuple[Channel, ...]] = {}
         self._count = 0
-        self._origin = self._last_time = 0.0
+        self._origin = 0.0
         #: UTC of the first sample. The caller sets it once, so a step of the wall clock moves nothing.
         self.anchor: float | None = None
         #: Seconds of sample clock from the first sample to the end of the latest block.

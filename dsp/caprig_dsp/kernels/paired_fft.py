@@ -38,7 +38,8 @@ class PairedPower:
     def power(self) -> Floats:
         """Return the sum, from zero frequency to Nyquist."""
         rising, falling = _places(len(self._power))
-        return np.multiply(self._power.take(rising) + self._power.take(falling), 0.5)
+        power: Floats = (self._power.take(rising) + self._power.take(falling)) / 2
+        return power
 
 
 @lru_cache(maxsize=4)

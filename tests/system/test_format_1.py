@@ -1,0 +1,31 @@
+"""What format 1 stored must open whole, and its run go on, in every later release."""
+
+import shutil
+import tarfile
+from pathlib import Path
+
+import pytest
+
+import caprig
+from support.rigs import run_to_end
+
+STORED = Path(__file__).parent / "format_1"
+
+
+def test_a_data_directory_of_format_1_reads_verifies_and_resumes(tmp_path, cli):
+    with tarfile.open(STORED / "data.tar.gz") as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            (path := tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(archive.extractfile(member).read())
+    assert cli("verify", "--rig", tmp_path / "data").code == 0
+    with caprig.connect(tmp_path / "data") as client:
+        before = list(client.results())
+        assert client.series("A", "gcd", "capacitance").value == pytest.approx([9.127339, 9.165014])
+        origin = before[0].origin
+        frames = list(client.frames(origin.stream, origin.first_seq, origin.last_seq))
+        assert frames[-1].values("voltage")[-1] == pytest.approx(0.5, abs=0.02)
+
+    after = run_to_end(Path(shutil.copy(STORED / "rig.toml", tmp_path)))
+    assert after[: len(before)] == before
+    origins = [result.origin for result in after if result.kind == "gcd"]
+    assert [(o.run, o.serial, o.cycle) for o in origins] == [(1, "SN-1", cycle) for cycle in range(1, 5)]
