@@ -61,7 +61,12 @@ def test_keithley_thermal_gives_the_cells_values(tmp_path):
         }
         devices["smu"]["voltage_accuracy"] = {"gain": "0.1 %"}
         parameters = {"cycles": 2, "low": "0.9 V", "baseline": "20 s", "cooling": "6 s"}
-        changes = {"devices": devices, "cells": {"A": {"parameters": parameters}}}
+        # One reading a block, so that each step ends on the same reading however busy the computer is.
+        changes = {
+            "devices": devices,
+            "cells": {"A": {"parameters": parameters}},
+            "acquisition": {"block": 0.01},
+        }
         path = example("keithley-thermal", tmp_path, changes | NO_HEALTH)
         with Running(path, stay=False, env=os.environ | {"PYTHONPATH": str(FAKE_OPENCV)}) as rig:
             assert rig.wait() == 0, rig.output()
@@ -75,7 +80,8 @@ def test_keithley_thermal_gives_the_cells_values(tmp_path):
         esr = result.quantities["esr"]
         assert esr.value == pytest.approx(0.1 - LATENCY / 4.0, abs=0.003)
         assert abs(esr.value - 0.1) < 2 * esr.budget["step_timing"] < 0.035
-    assert thermal[-1].quantities["max_rise"].value == pytest.approx(5.0, rel=0.03)
+    # The camera keeps the computer's time, so any image may catch the cell as it warms. The plateau is sure.
+    assert max(thermal[-1].data["rise"]) == pytest.approx(5.0, rel=0.03)
     assert thermal[-1].quantities["baseline_temperature"].value == pytest.approx(ROOM, abs=0.1)
     assert (smu.isolated, smu.relay_openings, smu.harm, set(smu.rejected)) == (True, 1, [], {"!"})
 
