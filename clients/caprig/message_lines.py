@@ -39,7 +39,8 @@ def print_lines(messages: Subscription, form: Callable[[Message], str], stop: th
     while not stop.is_set():
         if (message := messages.get(0.25)) is not None:
             print(form(message).encode(encoding, "backslashreplace").decode(encoding), flush=True)
-        if messages.connected != connected and not stop.is_set():
+        # The demo closes its bus a moment before it stops this view.
+        if messages.connected != connected and not stop.wait(1.0 if connected else 0):
             connected = messages.connected
             print(
                 "caprig: the daemon", "is back" if connected else "is silent; waiting for it", file=sys.stderr
