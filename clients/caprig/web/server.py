@@ -2,17 +2,15 @@
 
 import asyncio
 import gc
-import os
 import signal
 import socket
-import threading
 from collections.abc import Iterable
-from contextlib import suppress
 
 import uvicorn
 
 from caprig.client import connect
 from caprig.web.app import application
+from caprig_bus.supervision import when_dismissed
 
 #: Seconds to wait for the daemon. Two such waits fit in Prometheus's default scrape timeout.
 _PATIENCE = 4.0
@@ -48,15 +46,9 @@ def serve(
         def stop(*_: object) -> None:
             server.should_exit = True
 
-        def stop_with_parent() -> None:
-            with suppress(OSError):
-                while os.read(0, 4096):
-                    pass
-            stop()
-
         # uvicorn raises a signal again once it has shut down, and this takes it quietly.
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, stop)
         if supervised:
-            threading.Thread(target=stop_with_parent, daemon=True).start()
+            when_dismissed(stop)
         server.run([listener])

@@ -113,7 +113,7 @@ class Discharge(ConstantCurrent):
 
 class Load(_ToVoltage):
     def peak_current(self, cell: CellTable) -> float:
-        return cell.rated_voltage / cell.load_resistance if cell.load_resistance else 0.0
+        return cell.load_current
 
 
 class VoltageControlled(DcStep):
@@ -217,7 +217,7 @@ class Noise(StepTable):
         return self
 
     def peak_current(self, cell: CellTable) -> float:
-        return cell.rated_voltage / cell.load_resistance if cell.load_resistance else 0.0
+        return cell.load_current
 
 
 class Monitor(StepTable):

@@ -142,6 +142,11 @@ class CellTable(Settings):
                 yield key, port
 
     @property
+    def load_current(self) -> float:
+        """The current through the load at the rated voltage, or 0 without one."""
+        return self.rated_voltage / self.load_resistance if self.load_resistance else 0.0
+
+    @property
     def has_outputs(self) -> bool:
         return bool(self.source or self.supply_relays or self.load_relays)
 

@@ -1,7 +1,6 @@
 """Runs one node against a daemon: resumes it, feeds it, and has its results acknowledged."""
 
 import gc
-import os
 import signal
 import threading
 import time
@@ -16,6 +15,7 @@ from caprig_bus.messages import Result
 from caprig_bus.requester import Busy, Requester
 from caprig_bus.shapes import plain
 from caprig_bus.subscriber import Subscription
+from caprig_bus.supervision import when_dismissed
 from caprig_dsp.nodes.catalogue import make_node, node_settings
 from caprig_dsp.nodes.guard import GuardedNode
 from caprig_dsp.nodes.node import Node
@@ -157,17 +157,11 @@ def stop_signal(supervised: bool) -> Iterator[threading.Event]:
         # Not in the handler itself, which may have interrupted a wait on this very event.
         threading.Thread(target=stop.set).start()
 
-    def watch_pipe() -> None:
-        with suppress(OSError):
-            while os.read(0, 4096):
-                pass
-        stop.set()
-
     on_term = signal.signal(signal.SIGTERM, request_stop)
     # Ctrl-C reaches the whole process group, and the daemon still needs its nodes while it stops.
     on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN if supervised else request_stop)
     if supervised:
-        threading.Thread(target=watch_pipe, daemon=True).start()
+        when_dismissed(stop.set)
     try:
         yield stop
     finally:
