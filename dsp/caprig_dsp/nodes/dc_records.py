@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -68,6 +69,7 @@ class Interlude(DcRecord):
     """A charge, hold or rest. It has no result of its own, but the next discharge needs it."""
 
     kind = "gcd"
+    gives_result: ClassVar[bool] = False
 
     def __init__(self, frame: Frame, lead_in: LeadIn, start: float) -> None:
         super().__init__(frame, start)
@@ -128,6 +130,7 @@ class Hold(Interlude):
     """A hold whose holding resistance is wanted."""
 
     kind = "leakage"
+    gives_result = True
 
     def __init__(self, frame: Frame, lead_in: LeadIn, start: float, instrument: Instrument) -> None:
         super().__init__(frame, lead_in, start)

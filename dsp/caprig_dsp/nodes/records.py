@@ -16,6 +16,8 @@ class Measurement(ABC):
     kind: ClassVar[str]
     #: Whether an interrupted record is worth a (flagged) result. The daemon repeats it in any case.
     keeps_partial: ClassVar[bool] = False
+    #: False where a record only serves a later one, so that its silence is no loss.
+    gives_result: ClassVar[bool] = True
 
     @abstractmethod
     def feed(self, frame: Frame) -> Iterable[Result]:
@@ -49,6 +51,8 @@ class _Record:
     last: Frame
     measurement: Measurement | None
     parts: int = 0
+    #: What to say if the record ends as done, and so is not repeated, though a gap left it without a result.
+    owed: tuple[Result, str] | None = None
 
     def stamp(self, results: Iterable[Result], flaw: str = "") -> Iterator[Result]:
         for result in results:
@@ -71,6 +75,10 @@ class _Record:
             except CaprigError as error:
                 results = [Result(measurement.kind, "none", warnings=(str(error),))]
             yield from self.stamp(results, flaw)
+            if flaw and measurement.gives_result and not self.parts:
+                self.owed = Result(measurement.kind, "none"), flaw
+        elif self.owed and not flaw:
+            yield from self.stamp([self.owed[0]], self.owed[1])
 
     def interrupt(self, flaw: str) -> Iterator[Result]:
         if self.measurement is not None and self.measurement.keeps_partial:

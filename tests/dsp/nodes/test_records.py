@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Channel, Frame, Gap, Result, Step
+from caprig_dsp.nodes.catalogue import make_node
 from caprig_dsp.nodes.records import Measurement, RecordNode
 
 
@@ -77,3 +79,20 @@ def test_an_interrupted_record_leaves_the_result_to_its_repeat():
 def test_a_method_s_refusal_becomes_a_warning():
     (result,) = results(frame(1, 0, "done", samples=0))
     assert result.warnings == ("no samples",)
+
+
+@pytest.mark.parametrize(("end", "flagged"), [("done", 1), ("interrupted", 0)])
+def test_a_multisine_that_a_gap_ruins_says_so_unless_it_will_be_repeated(end, flagged):
+    settings = {"segments": [{"start": 0, "samples": 1000, "frequencies": [1.0, 5.0]}], "amplitude": 1.0}
+    steps, channels = (
+        (Step("A", 7, "multisine", settings=settings),),
+        (Channel("voltage", "V"), Channel("current", "A")),
+    )
+    first, last = (
+        Frame("raw.ac.A", 100.0, 0, 1000.0, channels, np.ones((2, 100)), steps, index, ending, seq=index + 1)
+        for index, ending in ((0, ""), (9, end))
+    )
+    node, gap = make_node("impedance", {}), Gap("raw.ac.A", "disk full", seq=2, last_seq=9)
+    found = [result for message in (first, gap, last) for result in node.feed(message)]
+    assert [(r.kind, r.quantities, r.origin.complete) for r in found] == [("eis", {}, False)] * flagged
+    assert all("disk full" in result.warnings[0] for result in found)
