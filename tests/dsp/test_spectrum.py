@@ -10,8 +10,8 @@ from scipy.optimize import least_squares
 
 from caprig.formats.spectra import read_spectra
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.fixture import Fixture
-from caprig_dsp.methods.spectrum import Spectrum, SpectrumOptions, analyze_spectrum
+from caprig_dsp.methods.impedance.analysis import Spectrum, SpectrumOptions, analyze_spectrum
+from caprig_dsp.methods.impedance.fixture import Fixture
 from caprig_dsp.methods.uncertainty import SCATTER_ONLY, Accuracy, Instrument
 from support.impedance import CELLS, NAMES, pore
 from support.impedance_truth import assert_covered, true_figures

@@ -19,7 +19,7 @@ from caprig_bus.messages import Result
 
 if TYPE_CHECKING:
     from caprig.formats.thermal import FileOptions
-    from caprig_dsp.methods.spectrum import Spectrum
+    from caprig_dsp.methods.impedance.analysis import Spectrum
 
 PartT = TypeVar("PartT", Sweep, Trace)
 _NO_OPTIONS = Options()
@@ -74,8 +74,8 @@ def _each(parts: Sequence[PartT], method: Callable[[PartT], list[Result]]) -> li
 
 
 def _spectrum_method(options: Options) -> Callable[[Sweep], list[Result]]:
-    from caprig_dsp.methods.fixture import Fixture
-    from caprig_dsp.methods.spectrum import Spectrum, SpectrumOptions, analyze_spectrum
+    from caprig_dsp.methods.impedance.analysis import Spectrum, SpectrumOptions, analyze_spectrum
+    from caprig_dsp.methods.impedance.fixture import Fixture
 
     chosen = options.given(
         "min_frequency max_frequency arc weights current capacitance step_duration "
@@ -94,7 +94,7 @@ def _spectrum_method(options: Options) -> Callable[[Sweep], list[Result]]:
 
 
 def _standard(name: str, path: Path, layout: Layout) -> "Spectrum":
-    from caprig_dsp.methods.spectrum import Spectrum
+    from caprig_dsp.methods.impedance.analysis import Spectrum
 
     with naming(f"{flag(name)} {path}"):
         first, *more = read_spectra(path, layout)

@@ -8,9 +8,9 @@ import numpy as np
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Frame, Result
 from caprig_dsp.kernels import lockin, pore_fit
-from caprig_dsp.methods.fixture import Fixture
-from caprig_dsp.methods.multisine import Reading, Segment, SineRecord
-from caprig_dsp.methods.spectrum import Spectrum, analyze_spectrum, spectrum_data
+from caprig_dsp.methods.impedance.analysis import Spectrum, analyze_spectrum, spectrum_data
+from caprig_dsp.methods.impedance.fixture import Fixture
+from caprig_dsp.methods.impedance.multisine import Reading, Segment, SineRecord
 from caprig_dsp.methods.uncertainty import Accuracy, Instrument
 from caprig_dsp.nodes.impedance_settings import ImpedanceSettings
 from caprig_dsp.nodes.records import Measurement, RecordNode

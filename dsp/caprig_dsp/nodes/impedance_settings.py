@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.settings import Amperes, Hertz, Ohms, Ratio, Seconds, Settings
-from caprig_dsp.methods.fixture import Fixture
-from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
+from caprig_dsp.methods.impedance.fixture import Fixture
+from caprig_dsp.methods.impedance.inputs import Spectrum, SpectrumOptions
 
 
 class Standard(Settings):

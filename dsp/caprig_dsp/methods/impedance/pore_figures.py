@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from caprig_dsp.methods.spectrum_fit import Fitted
-from caprig_dsp.methods.spectrum_inputs import Estimate
+from caprig_dsp.methods.impedance.fit import Fitted
+from caprig_dsp.methods.impedance.inputs import Estimate
 
 _UNITS = ("H", "ohm", "ohm", "F s^(d-1)", "", "ohm", "F s^(d-1)", "")
 #: The low-frequency ESR is Rs + Re / 3, plus the arc's resistance.

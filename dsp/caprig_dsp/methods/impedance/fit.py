@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from caprig_dsp.kernels.pore_fit import PoreFit, fit_pore_model
-from caprig_dsp.methods.spectrum_inputs import Complex, Real, Spectrum, SpectrumOptions, parts
+from caprig_dsp.methods.impedance.inputs import Complex, Real, Spectrum, SpectrumOptions, parts
 
 POOR_FIT = 0.05
 #: No point is trusted beyond this fraction of its modulus, so that quiet points keep equal weights.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caprig_dsp.methods.spectrum_fit import POOR_FIT, Fitted
-from caprig_dsp.methods.spectrum_inputs import Complex, Estimate, Spectrum
+from caprig_dsp.methods.impedance.fit import POOR_FIT, Fitted
+from caprig_dsp.methods.impedance.inputs import Complex, Estimate, Spectrum
 
 KNEE = -math.pi / 4
 #: Between two points further apart than this ratio, a straight line is off by percents.

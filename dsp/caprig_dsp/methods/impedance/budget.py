@@ -8,8 +8,8 @@ import numpy as np
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Quantity
-from caprig_dsp.methods.spectrum_inputs import Estimate, Real, Spectrum, SpectrumOptions
-from caprig_dsp.methods.spectrum_readings import KNEE, straddling
+from caprig_dsp.methods.impedance.inputs import Estimate, Real, Spectrum, SpectrumOptions
+from caprig_dsp.methods.impedance.readings import KNEE, straddling
 from caprig_dsp.methods.uncertainty import Instrument, quantity
 
 _REMEDIES = {

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from caprig_bus.messages import Quantity
-from caprig_dsp.methods.pore_figures import is_settled
-from caprig_dsp.methods.spectrum_fit import POOR_FIT, Fitted
-from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
-from caprig_dsp.methods.spectrum_readings import KNEE
+from caprig_dsp.methods.impedance.fit import POOR_FIT, Fitted
+from caprig_dsp.methods.impedance.inputs import Spectrum, SpectrumOptions
+from caprig_dsp.methods.impedance.pore_figures import is_settled
+from caprig_dsp.methods.impedance.readings import KNEE
 
 #: Real cells with a large arc leave up to 23 %, and aged ones reach d = 0.86. Diffusion has d = 0.5.
 _HOPELESS_FIT, _LEAST_EXPONENT, _LEAST_WELL_FITTED = 0.35, 0.65, 0.55

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.spectrum_inputs import Complex, Spectrum
+from caprig_dsp.methods.impedance.inputs import Complex, Spectrum
 
 
 def _at(cell: Spectrum, name: str, standard: Spectrum | None) -> tuple[Complex, Complex]:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Channel, Quantity
 from caprig_dsp.kernels.lockin import LockIn
-from caprig_dsp.methods.spectrum_inputs import Spectrum
-from caprig_dsp.methods.tones import Tones, layout_of, measure_tones
+from caprig_dsp.methods.impedance.inputs import Spectrum
+from caprig_dsp.methods.impedance.tones import Tones, layout_of, measure_tones
 from caprig_dsp.methods.uncertainty import quantity, range_advice
 
 #: A phasor counts as present at this many times its noise.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caprig_dsp.methods.spectrum_inputs import Real, Spectrum, parts
+from caprig_dsp.methods.impedance.inputs import Real, Spectrum, parts
 
 #: RC pairs to a decade. With fewer than the least, an ideal arc would itself leave 0.1 %.
 _LEAST_DENSITY, _DENSITY = 3.0, 5.0

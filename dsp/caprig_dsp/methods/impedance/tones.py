@@ -7,8 +7,8 @@ from itertools import count, islice
 import numpy as np
 
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.drift import Bins, find_background
-from caprig_dsp.methods.spectrum_inputs import Complex, Real, parts
+from caprig_dsp.methods.impedance.drift import Bins, find_background
+from caprig_dsp.methods.impedance.inputs import Complex, Real, parts
 
 _LOW_BINS = 21
 _NEIGHBOURS = 6

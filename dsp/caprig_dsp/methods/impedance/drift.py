@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import spherical_jn
 
-from caprig_dsp.methods.spectrum_inputs import Complex, Real, parts
+from caprig_dsp.methods.impedance.inputs import Complex, Real, parts
 
 Bins = NDArray[np.int64]
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Quantity, Result
-from caprig_dsp.methods.fixture import Fixture
-from caprig_dsp.methods.kramers_kronig import check_consistency
-from caprig_dsp.methods.pore_figures import pore_curves, pore_figures
-from caprig_dsp.methods.spectrum_budget import Errors, independent_budgets
-from caprig_dsp.methods.spectrum_doubts import fit_warnings, not_a_capacitor, reading_warnings, wrong_sign
-from caprig_dsp.methods.spectrum_fit import Fitted, fit_spectrum, student, weighting
-from caprig_dsp.methods.spectrum_inputs import Spectrum, SpectrumOptions
-from caprig_dsp.methods.spectrum_readings import KNEE, capacitances, crossings, straddling
+from caprig_dsp.methods.impedance.budget import Errors, independent_budgets
+from caprig_dsp.methods.impedance.doubts import fit_warnings, not_a_capacitor, reading_warnings, wrong_sign
+from caprig_dsp.methods.impedance.fit import Fitted, fit_spectrum, student, weighting
+from caprig_dsp.methods.impedance.fixture import Fixture
+from caprig_dsp.methods.impedance.inputs import Spectrum, SpectrumOptions
+from caprig_dsp.methods.impedance.kramers_kronig import check_consistency
+from caprig_dsp.methods.impedance.pore_figures import pore_curves, pore_figures
+from caprig_dsp.methods.impedance.readings import KNEE, capacitances, crossings, straddling
 from caprig_dsp.methods.uncertainty import SCATTER_ONLY, UNSPECIFIED, Instrument, budget_warnings, quantity
 
 __all__ = ["Spectrum", "SpectrumOptions", "analyze_spectrum", "spectrum_data"]
