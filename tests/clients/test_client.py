@@ -99,5 +99,7 @@ def test_a_result_is_stored_and_announced_once(tmp_path):
 
 def test_light_clients_load_nothing_heavy():
     heavy = {"numpy", "scipy", "numba", "pydantic", "pandas", "mcap"}
-    code = f"import sys, caprig, caprig.live_view; caprig.connect; print(*{heavy} & sys.modules.keys())"
+    code = (
+        f"import sys, caprig, caprig.cli.terminal.live; caprig.connect; print(*{heavy} & sys.modules.keys())"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""

@@ -9,9 +9,9 @@ from dataclasses import replace
 import pytest
 
 import caprig
-from caprig import live_view
-from caprig.board import Board, render
-from caprig.message_lines import line
+from caprig.cli.terminal import live
+from caprig.cli.terminal.board import Board, render
+from caprig.cli.terminal.lines import line
 from caprig_bus.messages import Event, Gap, Quantity
 from caprig_bus.status import CellStatus, Status, StorageStatus
 from support.hub import EPOCH, frame, result, running_hub, submit
@@ -87,11 +87,11 @@ def test_the_screen_follows_the_rig_and_says_when_it_is_stale(tmp_path, capsys, 
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("TTY_INTERACTIVE", "1")
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(live_view, "has_terminal", lambda: True)
-    monkeypatch.setattr(live_view, "_REFRESH", 0.05)
+    monkeypatch.setattr(live, "has_terminal", lambda: True)
+    monkeypatch.setattr(live, "_REFRESH", 0.05)
     stop = threading.Event()
     with caprig.connect(tmp_path) as client, ThreadPoolExecutor() as pool:
-        following = pool.submit(live_view.follow, client, stop, "Data: [here]")
+        following = pool.submit(live.follow, client, stop, "Data: [here]")
         try:
             with running_hub(tmp_path, status=lambda: status("A")):
                 shows("Data: [here]")

@@ -39,7 +39,7 @@ def test_the_demo_gives_all_four_kinds_and_ctrl_c_stops_it_cleanly(tmp_path, cli
 
 
 def test_light_clients_load_neither_numba_nor_scipy():
-    code = "import sys, caprig, caprig.cli.main as m, caprig.live_view; m.build_app(); print(*sys.modules)"
+    code = "import sys, caprig, caprig.cli.main as m, caprig.cli.terminal.live; m.build_app(); print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

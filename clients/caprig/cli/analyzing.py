@@ -79,9 +79,9 @@ def analyze_all(
 
 
 def _write_plots(kind: str, results: Sequence[Result], page: Path) -> None:
+    from caprig.export.output import replacing
     from caprig.figures.page import figures_page
     from caprig.figures.results import figures_across, figures_of
-    from caprig.output import replacing
 
     count = len(results)
     shown = sorted({round(n * (count - 1) / (_MOST_PLOTTED - 1)) for n in range(_MOST_PLOTTED)})

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from caprig.client import Client
 from caprig.export import rows, tables
+from caprig.export.output import replacing
 from caprig.figures.words import KINDS
-from caprig.output import replacing
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 

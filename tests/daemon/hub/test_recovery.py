@@ -15,7 +15,7 @@ import pytest
 from mcap.reader import make_reader
 
 import caprig
-from caprig.integrity import verify
+from caprig.storage.integrity import verify
 from caprig_bus import wire
 from caprig_bus.messages import Event, Frame, Gap
 from caprig_daemon.hub import housekeeper, recorder, stream_writer

@@ -2,7 +2,7 @@ import psutil
 import pytest
 
 import caprig
-from caprig.integrity import verify
+from caprig.storage.integrity import verify
 from caprig_bus.journal import EVICTED
 from caprig_bus.settings import SettingsError
 from caprig_daemon.hub.retention import Inventory, Sealed

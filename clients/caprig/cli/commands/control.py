@@ -17,8 +17,8 @@ All = Annotated[bool, typer.Option("--all", help="Every cell that this applies t
 
 def status(rig: RigAddress, as_json: AsJson = False) -> None:
     """Show each cell, device and process. Exit 1 if any needs attention."""
+    from caprig.cli.terminal.status import needs_attention, print_status
     from caprig.client import connect
-    from caprig.status_view import needs_attention, print_status
     from caprig_bus.shapes import plain
 
     with connect(rig) as client:

@@ -23,7 +23,7 @@ def report(
     It has the set-up, protocols, methods, plots, uncertainty budgets, verdicts, gaps and outages.
     """
     from caprig.client import connect
-    from caprig.output import replacing
+    from caprig.export.output import replacing
     from caprig.printing import plain
     from caprig.report.document import Report
 

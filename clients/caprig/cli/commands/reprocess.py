@@ -35,9 +35,9 @@ def reprocess(
     import itertools
     import shlex
 
-    from caprig import reprocessing
     from caprig.client import connect
     from caprig.printing import plain
+    from caprig.storage import reprocessing
     from caprig_bus.address import Address
     from caprig_bus.errors import CaprigError
 

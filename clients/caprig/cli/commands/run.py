@@ -75,7 +75,7 @@ def demo(
     from importlib.resources import files
 
     from caprig.cli.rig_file import checked_rig, serve
-    from caprig.live_view import follow
+    from caprig.cli.terminal.live import follow
     from caprig_daemon.daemon import Options
 
     seconds, path = _seconds(duration), data_dir / "demo.toml"

@@ -15,9 +15,9 @@ def verify(
     as_json: Annotated[bool, typer.Option("--json", help="Print the report as one object.")] = False,
 ) -> None:
     """Check the journal and the store, and list gaps. Exit with 1 on damage; a recorded gap is not damage."""
-    from caprig import integrity
-    from caprig.message_lines import clock
+    from caprig.cli.terminal.lines import clock
     from caprig.printing import format_value, plain, print_table
+    from caprig.storage import integrity
     from caprig_bus import shapes
     from caprig_bus.address import Address
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from rich.cells import cell_len
 from rich.text import Text
 
-from caprig.message_lines import clock
+from caprig.cli.terminal.lines import clock
 from caprig.printing import PLUS_MINUS, format_quantity, format_value, plain
 from caprig_bus.messages import Event, Result
 from caprig_bus.status import CellStatus, Status

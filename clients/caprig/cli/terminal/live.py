@@ -5,8 +5,8 @@ import sys
 import threading
 import time
 
+from caprig.cli.terminal.lines import line, print_lines
 from caprig.client import Client
-from caprig.message_lines import line, print_lines
 from caprig.printing import PLUS_MINUS, plain
 from caprig_bus.address import NoDaemon
 from caprig_bus.messages import Result
@@ -46,7 +46,7 @@ def _show_screen(client: Client, messages: Subscription, stop: threading.Event, 
     from rich.live import Live
     from rich.text import Text
 
-    from caprig.board import Board, render
+    from caprig.cli.terminal.board import Board, render
 
     console, board, heard = Console(highlight=False), Board(), time.monotonic()
     encoding = console.encoding
