@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from caprig_bus.messages import Channel, Frame, Message, Result, Step
-from caprig_dsp.methods.cycling import analyze_gcd
+from caprig_dsp.methods.dc.discharge.cycling import analyze_gcd
 from caprig_dsp.nodes.catalogue import make_node
 
 CYCLES = 1000

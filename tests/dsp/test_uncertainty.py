@@ -6,12 +6,12 @@ import GTC
 import numpy as np
 import pytest
 
-from caprig_dsp.methods.cycling import analyze_gcd
-from caprig_dsp.methods.discharge_options import DischargeOptions
-from caprig_dsp.methods.leakage import analyze_leakage
-from caprig_dsp.methods.self_discharge import analyze_self_discharge
+from caprig_dsp.methods.dc.discharge.cycling import analyze_gcd
+from caprig_dsp.methods.dc.discharge.options import DischargeOptions
+from caprig_dsp.methods.dc.leakage import analyze_leakage
+from caprig_dsp.methods.dc.self_discharge import analyze_self_discharge
+from caprig_dsp.methods.dc.voltammetry import analyze_cv
 from caprig_dsp.methods.uncertainty import SCATTER_ONLY, UNSPECIFIED, Accuracy, Instrument
-from caprig_dsp.methods.voltammetry import analyze_cv
 from support.dc_curves import driven, triangles, warned
 
 U_V, U_I = 0.005 / 3**0.5, 0.001 / 3**0.5

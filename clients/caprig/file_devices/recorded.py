@@ -17,8 +17,7 @@ from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Channel
 from caprig_bus.settings import Amperes, Ratio, Volts
 from caprig_daemon.devices.interface import AnalogInput, Block, Device, InputFormat, Role
-from caprig_dsp.methods.cycling import settle_sign
-from caprig_dsp.methods.splitting import infer_current
+from caprig_dsp.methods.dc.inferred_current import infer_current, settle_sign
 
 #: The rate that is declared where samples come as fast as they are taken. It only sets the size of a block.
 UNPACED_RATE = 20_000.0

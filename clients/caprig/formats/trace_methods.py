@@ -44,8 +44,8 @@ def _read(column: Array | None) -> Array:
 
 
 def _gcd(trace: Trace, options: Options) -> list[Result]:
-    from caprig_dsp.methods.cycling import analyze_gcd
-    from caprig_dsp.methods.discharge_options import DischargeOptions
+    from caprig_dsp.methods.dc.discharge.cycling import analyze_gcd
+    from caprig_dsp.methods.dc.discharge.options import DischargeOptions
 
     settings = _Settings(trace, options)
     current = settings.get("current", header=trace.current is None)
@@ -80,7 +80,7 @@ def _against_nominal(results: list[Result], name: str, options: Options) -> list
 
 
 def _cv(trace: Trace, options: Options) -> list[Result]:
-    from caprig_dsp.methods.voltammetry import analyze_cv
+    from caprig_dsp.methods.dc.voltammetry import analyze_cv
 
     settings = _Settings(trace, options)
     scan_rate = settings.get("scan_rate", header=trace.time is None)
@@ -99,13 +99,13 @@ def _cv(trace: Trace, options: Options) -> list[Result]:
 
 
 def _leakage(trace: Trace, options: Options) -> list[Result]:
-    from caprig_dsp.methods.leakage import analyze_leakage
+    from caprig_dsp.methods.dc.leakage import analyze_leakage
 
     return analyze_leakage(trace.time, trace.voltage, _read(trace.current), instrument=instrument_of(options))
 
 
 def _self_discharge(trace: Trace, options: Options) -> list[Result]:
-    from caprig_dsp.methods.self_discharge import analyze_self_discharge
+    from caprig_dsp.methods.dc.self_discharge import analyze_self_discharge
 
     settings = _Settings(trace, options)
     results = analyze_self_discharge(

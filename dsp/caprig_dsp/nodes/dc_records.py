@@ -9,15 +9,15 @@ import numpy as np
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Frame, Result
-from caprig_dsp.methods.discharge import Setup, measure_discharge
-from caprig_dsp.methods.discharge_curve import FEWEST_SAMPLES
-from caprig_dsp.methods.lead_in import LeadIn
-from caprig_dsp.methods.leakage import measure_leakage
-from caprig_dsp.methods.self_discharge import Method, measure_self_discharge
-from caprig_dsp.methods.smoothing import Array
-from caprig_dsp.methods.trace import Trace, TraceBuilder
+from caprig_dsp.methods.dc.discharge.lead_in import LeadIn
+from caprig_dsp.methods.dc.discharge.measurement import Setup, measure_discharge
+from caprig_dsp.methods.dc.leakage import measure_leakage
+from caprig_dsp.methods.dc.self_discharge import Method, measure_self_discharge
+from caprig_dsp.methods.dc.smoothing import Array
+from caprig_dsp.methods.dc.splitting import FEWEST_SAMPLES
+from caprig_dsp.methods.dc.trace import Trace, TraceBuilder
+from caprig_dsp.methods.dc.voltammetry import measure_cycle
 from caprig_dsp.methods.uncertainty import Instrument
-from caprig_dsp.methods.voltammetry import measure_cycle
 from caprig_dsp.nodes.records import Measurement
 
 #: A nominal capacitance is commonly good to 20 %.

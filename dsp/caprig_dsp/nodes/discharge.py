@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from caprig_bus.messages import Frame, Gap, Message, Result
-from caprig_dsp.methods.discharge import Setup
-from caprig_dsp.methods.lead_in import LONGEST_WAIT, LeadIn
+from caprig_dsp.methods.dc.discharge.lead_in import LONGEST_WAIT, LeadIn
+from caprig_dsp.methods.dc.discharge.measurement import Setup
 from caprig_dsp.methods.uncertainty import Accuracy, Instrument
 from caprig_dsp.nodes.dc_records import DcRecord, Discharge, Hold, Interlude, OpenCircuit, Sweep
 from caprig_dsp.nodes.discharge_settings import DischargeSettings

@@ -6,7 +6,7 @@ from pydantic import model_validator
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.settings import Ratio, Seconds, Settings
-from caprig_dsp.methods.discharge_options import (
+from caprig_dsp.methods.dc.discharge.options import (
     DEFAULTS,
     CapacitanceMethod,
     DischargeOptions,

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from caprig_dsp.methods.smoothing import Array
+Array = NDArray[np.float64]
 
 _CAPACITY = 64
 _FEWEST = 8

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.leakage import analyze_leakage
+from caprig_dsp.methods.dc.leakage import analyze_leakage
 from support.dc_curves import values, warned
 
 TIME = np.arange(1.0, 3001)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from caprig_bus.messages import Quantity
-from caprig_dsp.methods.discharge_curve import FEWEST_SAMPLES, Curve, Unavailable
-from caprig_dsp.methods.discharge_options import DischargeOptions
-from caprig_dsp.methods.smoothing import Fit, excess, fit_near, fit_polynomial
+from caprig_dsp.methods.dc.discharge.curve import Curve
+from caprig_dsp.methods.dc.discharge.options import DischargeOptions
+from caprig_dsp.methods.dc.smoothing import Fit, excess, fit_near, fit_polynomial
+from caprig_dsp.methods.dc.splitting import FEWEST_SAMPLES
+from caprig_dsp.methods.dc.trace import Unavailable
 from caprig_dsp.methods.uncertainty import Instrument, Sensitivity, prefixed
 
 _CUBIC_END = 0.7

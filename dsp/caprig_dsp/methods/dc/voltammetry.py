@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Quantity, Result
-from caprig_dsp.methods.capacitance import per_gram
-from caprig_dsp.methods.smoothing import Array, excess, fit_polynomial
-from caprig_dsp.methods.sweep_cycles import FEWEST_POINTS, sweep_cycles
-from caprig_dsp.methods.trace import Trace, checked, coarse, listed, trace_of
+from caprig_dsp.methods.dc.discharge.capacitance import per_gram
+from caprig_dsp.methods.dc.smoothing import Array, excess, fit_polynomial
+from caprig_dsp.methods.dc.sweep_cycles import FEWEST_POINTS, sweep_cycles
+from caprig_dsp.methods.dc.trace import Trace, checked, coarse, listed, trace_of
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, Sensitivity, prefixed
 
 
@@ -117,10 +117,11 @@ def measure_cycle(pieces: list[Trace], mass: float | None, instrument: Instrumen
     widest = min(full, key=lambda sweep: sweep.rate)
     closed = len(sweeps) > 1 and abs(sweeps[0].start - sweeps[-1].end) < 0.05 * widest.swing
     # A cycle that starts in mid-sweep on its way down has its falling half in two pieces.
-    half = [sweep for sweep in sweeps if sweep.rate < 0] if closed and widest.rate > 0 else [widest]
-    charges = [(sweep.trace, np.sign(sweep.rate) * sweep.trace.spans) for sweep in half or [widest]]
-    swing = sum(sweep.swing for sweep in half or [widest])
-    turn = sum(sweep.turn for sweep in half or [widest])
+    half = [sweep for sweep in sweeps if sweep.rate < 0] if closed and widest.rate > 0 else []
+    half = half or [widest]
+    charges = [(sweep.trace, np.sign(sweep.rate) * sweep.trace.spans) for sweep in half]
+    swing = sum(sweep.swing for sweep in half)
+    turn = sum(sweep.turn for sweep in half)
     quantities = {"integral_capacitance": _capacitance(charges, swing, widest, instrument, turn)}
     warnings = []
     if closed:

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.smoothing import fit_polynomial, noise_of
-from caprig_dsp.methods.trace import TraceBuilder, checked, trace_of
+from caprig_dsp.methods.dc.smoothing import fit_polynomial, noise_of
+from caprig_dsp.methods.dc.trace import TraceBuilder, checked, trace_of
 
 BLOCK = np.random.default_rng(0).normal(size=(3, 9000)).cumsum(axis=1)
 

@@ -1,4 +1,4 @@
-"""One constant-current discharge: capacitance, ESR, charge, energy and efficiency."""
+"""Measures one discharge, live or from a file."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from caprig_bus.messages import Quantity, Result
-from caprig_dsp.methods.capacitance import Capacitance, per_gram, whole_capacitance, window_capacitance
-from caprig_dsp.methods.discharge_curve import Curve, Unavailable, curve_of
-from caprig_dsp.methods.discharge_options import DEFAULTS, DischargeOptions
-from caprig_dsp.methods.efficiency import totals
-from caprig_dsp.methods.esr import Intercept, cubic_intercept, esr_of
-from caprig_dsp.methods.lead_in import LeadIn
-from caprig_dsp.methods.trace import Trace, coarse, listed
+from caprig_dsp.methods.dc.discharge.capacitance import (
+    Capacitance,
+    per_gram,
+    whole_capacitance,
+    window_capacitance,
+)
+from caprig_dsp.methods.dc.discharge.curve import Curve, curve_of
+from caprig_dsp.methods.dc.discharge.efficiency import totals
+from caprig_dsp.methods.dc.discharge.esr import Intercept, cubic_intercept, esr_of
+from caprig_dsp.methods.dc.discharge.lead_in import LeadIn
+from caprig_dsp.methods.dc.discharge.options import DEFAULTS, DischargeOptions
+from caprig_dsp.methods.dc.trace import Trace, Unavailable, coarse, listed
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument
 
 

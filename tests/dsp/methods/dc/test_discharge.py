@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from caprig.formats.analysis import analyze_file
 from caprig.formats.options import Options
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.cycling import analyze_gcd
-from caprig_dsp.methods.discharge_options import DischargeOptions
-from caprig_dsp.methods.splitting import infer_current
+from caprig_dsp.methods.dc.discharge.cycling import analyze_gcd
+from caprig_dsp.methods.dc.discharge.options import DischargeOptions
+from caprig_dsp.methods.dc.inferred_current import infer_current
 from support.dc_curves import driven, values, warned
 
 CYCLES = [(0, 1), *[(1, 20), (-1, 20)] * 3]

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from caprig_bus.messages import Quantity
-from caprig_dsp.methods.discharge_curve import Curve, Unavailable, Window
-from caprig_dsp.methods.esr import Intercept
-from caprig_dsp.methods.smoothing import fit_near
+from caprig_dsp.methods.dc.discharge.curve import Curve, Window
+from caprig_dsp.methods.dc.discharge.esr import Intercept
+from caprig_dsp.methods.dc.smoothing import fit_near
+from caprig_dsp.methods.dc.trace import Unavailable
 from caprig_dsp.methods.uncertainty import Instrument, Sensitivity, prefixed
 
 
@@ -19,13 +20,9 @@ class Capacitance(NamedTuple):
     times: tuple[float, float]
 
 
-def is_deep(curve: Curve) -> bool:
-    """Tell a discharge from a pulse that barely moves the voltage."""
-    return curve.top - curve.bottom > max(0.1 * abs(curve.top), 10 * curve.voltage_noise)
-
-
 def _require_depth(curve: Curve) -> None:
-    if not is_deep(curve):
+    """Refuse a pulse that barely moves the voltage."""
+    if not curve.top - curve.bottom > max(0.1 * abs(curve.top), 10 * curve.voltage_noise):
         raise Unavailable(
             f"No capacitance: the voltage only goes from {curve.top:.4g} V to {curve.bottom:.4g} V, "
             "which is no full discharge."

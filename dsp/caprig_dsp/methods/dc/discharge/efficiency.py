@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from caprig_bus.messages import Quantity
-from caprig_dsp.methods.discharge_curve import Curve
-from caprig_dsp.methods.esr import Intercept
-from caprig_dsp.methods.lead_in import Intake
+from caprig_dsp.methods.dc.discharge.curve import Curve
+from caprig_dsp.methods.dc.discharge.esr import Intercept
+from caprig_dsp.methods.dc.discharge.lead_in import Intake
 from caprig_dsp.methods.uncertainty import Instrument, Sensitivity
 
 

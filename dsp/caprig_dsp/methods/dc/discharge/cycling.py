@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
-from caprig_dsp.methods.discharge import Setup, measure_discharge
-from caprig_dsp.methods.discharge_options import DEFAULTS, DischargeOptions
-from caprig_dsp.methods.lead_in import TAIL, LeadIn
-from caprig_dsp.methods.smoothing import Array, median
-from caprig_dsp.methods.splitting import constant_discharges, despiked, infer_current
-from caprig_dsp.methods.trace import checked, trace_of
+from caprig_dsp.methods.dc.discharge.lead_in import TAIL, LeadIn
+from caprig_dsp.methods.dc.discharge.measurement import Setup, measure_discharge
+from caprig_dsp.methods.dc.discharge.options import DEFAULTS, DischargeOptions
+from caprig_dsp.methods.dc.inferred_current import infer_current, settle_sign
+from caprig_dsp.methods.dc.smoothing import Array, median
+from caprig_dsp.methods.dc.splitting import constant_discharges, despiked
+from caprig_dsp.methods.dc.trace import checked, trace_of
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, prefixed, quantity, remedy_of
 
 #: A long record has curves for this many discharges, and for its last.
@@ -74,34 +75,6 @@ def _rate_doubts(results: list[Result]) -> list[str]:
         f"The pace changes {jump:.2g}-fold from one discharge to the next. If the current changed, only those at "
         "the stated current are right: export the current too, or split the file."
     ]
-
-
-def settle_sign(block: Array) -> list[str]:
-    """Make charging current positive, whichever convention the instrument has."""
-    time, voltage, current = block
-    largest = np.abs(despiked(current)).max()
-    if largest and np.ptp(despiked(current)) <= 0.02 * largest:
-        # A column that never changes holds the set point, also before the step and in the tail.
-        block[2] = np.abs(current) * np.sign(infer_current(time, voltage, 1.0))
-        return ["The current column never changes, so the voltage was used to tell when it flows."]
-    # Changes across a step of current are resistive, and say nothing of the direction of charge.
-    steady = (np.abs(current[1:]) > 0.01 * largest) & (np.abs(np.diff(current)) < 0.25 * np.abs(current[1:]))
-    along = float((np.diff(voltage) * np.sign(current[1:]))[steady].sum())
-    if current.min() > -0.01 * largest or current.max() < 0.01 * largest:
-        direction = np.sign(infer_current(time, voltage, 1.0))
-        if np.any((direction < 0) & (current > 0.01 * largest)) or np.any(
-            (direction > 0) & (current < -0.01 * largest)
-        ):
-            block[2] = np.abs(current) * np.where(direction < 0, -1, 1)
-            return [
-                "The current's sign does not follow the voltage, so its direction was taken from the voltage."
-            ]
-    elif along < -0.5 * np.ptp(voltage):
-        block[2] = -current
-        return [
-            "The voltage falls while the current is positive, so positive current was taken as discharge."
-        ]
-    return []
 
 
 def _discharges(block: Array, setup: Setup, test_current: float) -> Iterator[Result]:

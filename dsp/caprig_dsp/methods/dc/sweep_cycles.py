@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caprig_dsp.methods.smoothing import Array, fit_polynomial
-from caprig_dsp.methods.splitting import noise_in, turning_points
+from caprig_dsp.methods.dc.smoothing import Array, fit_polynomial
+from caprig_dsp.methods.dc.splitting import noise_in, turning_points
 
 FEWEST_POINTS = 4
 

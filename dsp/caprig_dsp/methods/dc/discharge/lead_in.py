@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from caprig_dsp.methods.smoothing import Array, fit_polynomial
-from caprig_dsp.methods.trace import BATCH
+from caprig_dsp.methods.dc.smoothing import Array, fit_polynomial
+from caprig_dsp.methods.dc.trace import BATCH
 
 #: Samples before the step that are kept.
 TAIL = 32

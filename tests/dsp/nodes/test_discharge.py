@@ -8,8 +8,8 @@ import pytest
 
 from caprig_bus.messages import Channel, Gap
 from caprig_bus.settings import SettingsError
-from caprig_dsp.methods.cycling import analyze_gcd
-from caprig_dsp.methods.voltammetry import analyze_cv
+from caprig_dsp.methods.dc.discharge.cycling import analyze_gcd
+from caprig_dsp.methods.dc.voltammetry import analyze_cv
 from caprig_dsp.nodes.catalogue import make_node
 from support.dc_curves import Recorder, driven, triangles, values, warned
 

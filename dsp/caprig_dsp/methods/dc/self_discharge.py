@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
-from caprig_dsp.methods.discharge_curve import Unavailable
-from caprig_dsp.methods.smoothing import Array, Fit, fit_near, scatter
-from caprig_dsp.methods.splitting import despiked, noise_in, runs
-from caprig_dsp.methods.trace import Trace, checked, coarse, listed, trace_of
+from caprig_dsp.methods.dc.smoothing import Array, Fit, fit_near, scatter
+from caprig_dsp.methods.dc.splitting import despiked, noise_in, runs
+from caprig_dsp.methods.dc.trace import Trace, Unavailable, checked, coarse, listed, trace_of
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, Sensitivity, prefixed
 
 Method = Literal["fit", "three-point"]

@@ -5,7 +5,7 @@ import pytest
 
 from caprig.formats.analysis import analyze_file
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.voltammetry import analyze_cv
+from caprig_dsp.methods.dc.voltammetry import analyze_cv
 from support.dc_curves import triangles, values, warned
 
 #: Of an RC with tau = 0.5 s and a half period of 20 s: C (1 - 2 tau / T tanh(T / 2 tau)).

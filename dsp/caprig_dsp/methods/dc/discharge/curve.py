@@ -5,16 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caprig_dsp.methods.lead_in import Before, state_before
-from caprig_dsp.methods.smoothing import Array, fit_near, median
-from caprig_dsp.methods.trace import Trace
-
-#: Fewer samples than this are a pulse, not a discharge.
-FEWEST_SAMPLES = 8
-
-
-class Unavailable(Exception):
-    """The data cannot give a quantity. The text becomes a warning."""
+from caprig_dsp.methods.dc.discharge.lead_in import Before, state_before
+from caprig_dsp.methods.dc.smoothing import Array, fit_near, median
+from caprig_dsp.methods.dc.splitting import FEWEST_SAMPLES
+from caprig_dsp.methods.dc.trace import Trace
 
 
 class Window(NamedTuple):

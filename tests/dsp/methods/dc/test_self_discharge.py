@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.self_discharge import analyze_self_discharge
+from caprig_dsp.methods.dc.self_discharge import analyze_self_discharge
 from support.dc_curves import values, warned
 
 TIME = np.arange(0.0, 6001, 10)

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from caprig_dsp.methods.discharge_curve import FEWEST_SAMPLES
-from caprig_dsp.methods.smoothing import Array, fit_polynomial, median, noise_of
+from caprig_dsp.methods.dc.smoothing import Array, median, noise_of
 
+#: Fewer samples than this are a pulse, not a discharge.
+FEWEST_SAMPLES = 8
 #: Samples that are enough to estimate a noise level from.
 _SAMPLE = 20_000
 
@@ -63,83 +64,6 @@ def turning_points(time: Array, voltage: Array) -> list[int]:
         points.append(near + int((sign * voltage[near : near + 3]).argmax()))
         sign = -sign
     return points
-
-
-def _passes(falling: Array, share: float) -> int:
-    """Return the first sample that has made a share of the whole fall."""
-    return int((falling <= falling[0] + share * (falling[-1] - falling[0])).argmax())
-
-
-def _fall_rate(time: Array, falling: Array, early: float, late: float) -> float:
-    first = max(0, _passes(falling, early) - 1)
-    last = max(first + 1, _passes(falling, late))
-    return float(falling[first] - falling[last]) / (float(time[last] - time[first]) or np.inf)
-
-
-def _driven(time: Array, falling: Array, flattening: float) -> tuple[int, int, float]:
-    """Return the last sample before a fall is driven, the last that is, and the rate in between."""
-    smooth = despiked(falling)
-    middle = max(1, _passes(smooth, 0.8))
-    rate = _fall_rate(time, smooth, 0.6, 0.9)
-    # Tilted by half the rate, a rest rises and the driven part still falls: the corner is the highest point.
-    start = int((smooth[:middle] + rate / 2 * (time[:middle] - time[0])).argmax())
-    start += int(falling[start + 1] > falling[start])
-    noise = noise_in(time[start:], falling[start:])
-    start += max(0, int((smooth[start:] < smooth[start] - 5 * noise).argmax()) - 1)
-    tilted = falling[middle:] + flattening * rate * (time[middle:] - time[0])
-    end = middle + int(tilted.argmin())
-    if (time[-1] - time[end]) * rate <= 8 * noise:
-        end = len(falling) - 1
-    return start, end, rate
-
-
-def _begins_under_load(time: Array, voltage: Array, start: int, end: int) -> bool:
-    """Tell whether a record's first sample lies on the curve of the discharge that seems to follow `start`."""
-    if start > (end - start) // 10:
-        return False
-    part = slice(start + 1, min(end + 1, start + 1 + max(FEWEST_SAMPLES, (end - start) // 3)))
-    after, volts = time[part] - time[0], voltage[part]
-    noise = noise_in(after, volts)
-    curve = fit_polynomial(after, volts, np.ones(len(after)), 3, noise)
-    fall = abs(curve.slope) * (time[1] - time[0])
-    # The cubic's misfit counts only so far, since a spike would pass for one.
-    margin = 4 * noise * (1 + curve.leverage) ** 0.5 + min(0.02 * fall + 4 * curve.u, 0.2 * fall)
-    # A rest falls short of the curve carried back, unless the step makes up for it.
-    earlier = curve.at(time[: start + 1] - time[0])
-    return bool(
-        abs(np.mean(voltage[: start + 1] - earlier)) < margin and voltage[start] - earlier[-1] < margin
-    )
-
-
-def infer_current(time: ArrayLike, voltage: ArrayLike, test_current: float) -> Array:
-    """Reconstruct the current of a constant-current test from its voltage.
-
-    It is zero in rests and holds, and in the tail where the load can no longer draw it. A charge is taken
-    to be at the same current, unless its pace differs from that of the next discharge by more than half.
-    """
-    time, voltage = np.asarray(time, dtype=np.float64), np.asarray(voltage, dtype=np.float64)
-    current = np.zeros(len(voltage))
-    points = turning_points(time, voltage) if len(voltage) > 2 else []
-    next_start, discharge_pace = len(voltage) - 1, None
-    for first, last in reversed(list(pairwise(points))):
-        sign = 1.0 if voltage[last] > voltage[first] else -1.0
-        # A charge slows down far more than a discharge does while its current is still constant.
-        start, end, _ = _driven(
-            time[first : last + 1], -sign * voltage[first : last + 1], 0.15 if sign > 0 else 0.5
-        )
-        start, end = first + start, first + end
-        if end == last and next_start - last <= 3 + (end - start) // 200:
-            end = next_start
-        next_start = start
-        if end <= start + 1:
-            continue
-        pace = abs(voltage[end] - voltage[start + 1]) / (time[end] - time[start] or np.inf)
-        ratio = pace / discharge_pace if sign > 0 and discharge_pace else 1.0
-        current[start + 1 : end + 1] = sign * abs(test_current) * (1.0 if 2 / 3 < ratio < 1.5 else ratio)
-        discharge_pace = pace if sign < 0 else discharge_pace
-        if sign < 0 and first == points[0] and _begins_under_load(time, voltage, start, end):
-            current[: start + 1] = current[start + 1]
-    return current
 
 
 def constant_discharges(time: Array, current: Array) -> Iterator[tuple[int, int]]:

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
-from caprig_dsp.methods.smoothing import Fit, excess, fit_polynomial
-from caprig_dsp.methods.splitting import holds
-from caprig_dsp.methods.trace import Trace, checked, coarse, listed, trace_of
+from caprig_dsp.methods.dc.smoothing import Fit, excess, fit_polynomial
+from caprig_dsp.methods.dc.splitting import holds
+from caprig_dsp.methods.dc.trace import Trace, checked, coarse, listed, trace_of
 from caprig_dsp.methods.uncertainty import UNSPECIFIED, Instrument, Sensitivity
 
 #: The current has settled if it changes by less than this share from the middle of the hold to the end.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.smoothing import Array, noise_of
+from caprig_dsp.methods.dc.smoothing import Array, noise_of
 
 #: The first 1,024 samples stay as they are. After that, each doubling of the record adds 512 averaged points.
 _PER_OCTAVE = 512
@@ -16,6 +16,10 @@ _WIDTHS = np.repeat(2 ** np.maximum(np.arange(-1, 40, dtype=np.int64), 0), _PER_
 _EDGES = np.concatenate(([0], np.cumsum(_WIDTHS)))
 #: Small blocks wait until there are this many samples, so that a frame costs next to nothing.
 BATCH = 1024
+
+
+class Unavailable(Exception):
+    """The data cannot give a quantity. The text becomes a warning."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Constant-current discharge: capacitance, ESR, charge, energy and efficiency."""
