@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from caprig_bus.messages import Region
-from caprig_daemon.config.tables import CellTable
+from caprig_daemon.config.cells import CellTable
 from caprig_daemon.devices.interface import Image
 
 _KELVIN = 273.15

@@ -18,6 +18,8 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
             raw = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise SettingsError(f"cannot be read: {error.strerror}") from None
+    except ValueError as error:
+        raise SettingsError(f"cannot be read: {error}") from None
     if len(raw) > _MAX_BYTES:
         raise SettingsError(f"is larger than {_MAX_BYTES // 10**6} MB, so it is not a rig or protocol file")
     text = re.sub(r"\r+\n?", lambda ending: "\n" * (1 if "\n" in ending[0] else len(ending[0])), _decode(raw))

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from caprig_bus.settings import SettingsError
+from caprig_daemon.config.cells import CellTable
 from caprig_daemon.config.protocols import Protocol
-from caprig_daemon.config.tables import CellTable
 
 # Default limits sit this far past the ratings, so that a step which ends at a rating does not trip.
 _VOLTAGE_MARGIN = 0.05

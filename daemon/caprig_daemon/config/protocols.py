@@ -8,11 +8,12 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from caprig_bus.settings import SettingsError, unknown
+from caprig_daemon.config.cells import CellTable
 from caprig_daemon.config.files import read_toml
 from caprig_daemon.config.steps import STEPS, Count, Group, StepTable, Tagged
-from caprig_daemon.config.tables import CellTable, ProtocolTable
+from caprig_daemon.config.tables import Versioned
 
-SHIPPED = Path(__file__).parents[1] / "protocols"
+_SHIPPED = Path(__file__).parents[1] / "protocols"
 _MAX_DEPTH = 8
 _MAX_STEPS = 10_000
 
@@ -21,6 +22,13 @@ def _times(value: object) -> object:
     if isinstance(value, str) and value != "forever":
         raise ValueError(f'expected a whole number or "forever", got {value!r}')
     return None if value == "forever" else value
+
+
+class _ProtocolTable(Versioned):
+    """A `[protocols.NAME]` table, or a protocol file."""
+
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    steps: Annotated[list[dict[str, Any]], Field(min_length=1)]
 
 
 class _GroupTable(Tagged):
@@ -61,7 +69,7 @@ def _as_tables(group: Group) -> Iterator[dict[str, Any]]:
 
 
 def shipped_names() -> list[str]:
-    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
 
 
 def load_protocol(name: str, cell: CellTable, inline: Mapping[str, Any], folder: Path) -> Protocol:
@@ -70,7 +78,7 @@ def load_protocol(name: str, cell: CellTable, inline: Mapping[str, Any], folder:
     if wanted in inline:
         where, table = f"protocols.{wanted}", inline[wanted]
     elif wanted.lower().endswith(".toml") or wanted in shipped_names():
-        path = SHIPPED / f"{wanted}.toml" if wanted in shipped_names() else folder / wanted
+        path = _SHIPPED / f"{wanted}.toml" if wanted in shipped_names() else folder / wanted
         try:
             where, table = f"protocol {wanted}", read_toml(path)[0]
         except SettingsError as error:
@@ -79,7 +87,7 @@ def load_protocol(name: str, cell: CellTable, inline: Mapping[str, Any], folder:
         raise SettingsError(
             f"cells.{name}.protocol: {unknown('protocol', wanted, [*inline, *shipped_names()])}"
         )
-    protocol = ProtocolTable.from_table(table, where)
+    protocol = _ProtocolTable.from_table(table, where)
     for key in cell.parameters.keys() - protocol.parameters.keys():
         raise SettingsError(
             f"cells.{name}.parameters: {unknown('parameter', key, list(protocol.parameters))}"

@@ -4,18 +4,19 @@ import hashlib
 import json
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from caprig_bus.settings import SettingsError, unknown
+from caprig_daemon.config.cells import CellTable
 from caprig_daemon.config.files import read_toml
 from caprig_daemon.config.limits import Limits, cell_limits
 from caprig_daemon.config.protocols import Protocol, load_protocol
 from caprig_daemon.config.steps import AcStep
-from caprig_daemon.config.tables import FORMAT, CellTable, RigTables
+from caprig_daemon.config.tables import FORMAT, RigTables
 from caprig_daemon.config.wiring import check_steps, check_wiring, make_device
 from caprig_daemon.devices.interface import Device
 
@@ -99,7 +100,10 @@ def naming(path: Path) -> Iterator[None]:
 
 def data_directory(path: Path, document: Mapping[str, Any], override: Path | None) -> Path:
     """Return where the rig whose file is at `path` keeps its data."""
-    written = Path(str(document.get("data_dir") or f"{path.stem}-data")).expanduser()
+    written = Path(str(document.get("data_dir") or f"{path.stem}-data"))
+    # A "~" before no user's name is for `load_rig` to refuse. It must not keep a rig from being made safe.
+    with suppress(RuntimeError):
+        written = written.expanduser()
     return (override or path.parent / written).absolute()
 
 

@@ -1,54 +1,27 @@
-"""The steps of a protocol. They are validated against one cell, which turns "5 A/g" and "80 %" into SI."""
+"""The steps of a protocol, as one cell runs them."""
 
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictBool, StrictInt, ValidationInfo, model_validator
+from pydantic import Field, StrictBool, StrictInt, model_validator
 
 from caprig_bus.settings import Hertz, Ratio, Seconds, Settings, in_unit
-from caprig_bus.units import UnitError, parse_quantity
-from caprig_daemon.config.tables import CellTable, Name, Positive
+from caprig_daemon.config.cells import CellTable, NameOrEmpty, Positive
+from caprig_daemon.config.set_points import Current, Voltage
+from caprig_daemon.devices.interface import Mode
 from caprig_daemon.excitation import multisine_harmonics, spread_harmonics
 
-
-def _current(text: object, info: ValidationInfo) -> float:
-    cell: CellTable = info.context  # type: ignore[assignment]
-    per = {
-        "A": 1.0,
-        "A/kg": cell.mass,
-        "A/F": cell.capacitance,
-        "A/F/V": cell.capacitance * cell.rated_voltage,
-    }
-    for unit, amount in per.items():
-        try:
-            value = parse_quantity(text, unit)
-        except UnitError:
-            continue
-        if amount is None:
-            raise ValueError(f"{text!r} needs the cell's `mass`")
-        # Rounded, so that "140 mA/F" on 10 F is the same protocol as "1.4 A".
-        return float(f"{value * amount:.12g}")
-    raise ValueError(f'expected a current, such as "1.4 A", "5 A/g", "10 mA/F" or "40 mA/F/V", got {text!r}')
-
-
-def _voltage(text: object, info: ValidationInfo) -> float:
-    cell: CellTable = info.context  # type: ignore[assignment]
-    if isinstance(text, str) and text.rstrip().endswith("%"):
-        return round(parse_quantity(text, "") * cell.rated_voltage, 12)
-    return parse_quantity(text, "V")
-
-
-Current = Annotated[float, BeforeValidator(_current), Positive]
-Voltage = Annotated[float, BeforeValidator(_voltage)]
 Duration = Annotated[Seconds, Positive]
 Frequency = Annotated[Hertz, Positive]
 Count = Annotated[StrictInt, Field(ge=1)]
+_MOST_TONES = 200
+Tones = Annotated[Count, Field(le=_MOST_TONES)]
 
 
 class Tagged(Settings):
     """What a step can inherit from the group around it."""
 
-    label: Name | Literal[""] = ""
+    label: NameOrEmpty = ""
     stage: Literal["", "baseline", "heating", "cooling"] = ""
 
 
@@ -57,7 +30,7 @@ class StepTable(Tagged):
     #: The node that analyses it.
     node: ClassVar[str] = ""
     #: What it needs of the cell's source.
-    mode: ClassVar[Literal["", "current", "voltage", "waveform"]] = ""
+    mode: ClassVar[Mode | Literal[""]] = ""
 
     def voltages(self) -> tuple[float, ...]:
         """Return the voltages that it takes the cell to."""
@@ -161,10 +134,10 @@ class AcStep(StepTable):
     node = "impedance"
     mode = "waveform"
     amplitude: Current
-    frequencies: Annotated[tuple[Frequency, ...], Field(min_length=1, max_length=200)] | None = None
+    frequencies: Annotated[tuple[Frequency, ...], Field(min_length=1, max_length=_MOST_TONES)] | None = None
     lowest: Frequency = 0.1
     highest: Frequency = 1000.0
-    tones: Annotated[Count, Field(le=200)]
+    tones: Tones
     periods: Count = 1
     settle: Annotated[Seconds, Field(ge=0)] = 0.5
     screen: StrictBool = False
@@ -182,7 +155,7 @@ class AcStep(StepTable):
 
 
 class Multisine(AcStep):
-    tones: Annotated[Count, Field(le=200)] = 7
+    tones: Tones = 7
 
     @model_validator(mode="after")
     def _check_tones(self) -> Self:
@@ -197,7 +170,7 @@ class Multisine(AcStep):
 
 
 class SteppedSine(AcStep):
-    tones: Annotated[Count, Field(le=200)] = 21
+    tones: Tones = 21
 
 
 class Noise(StepTable):

@@ -1,154 +1,17 @@
-"""The tables of a rig file, protocols and drivers apart."""
+"""The tables of a rig file, cells, protocols and drivers apart."""
 
 import ipaddress
-from collections.abc import Iterator
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictInt, model_validator
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validator
 
-from caprig_bus.settings import (
-    Amperes,
-    Celsius,
-    Farads,
-    Hertz,
-    Kelvins,
-    Kilograms,
-    Ohms,
-    PixelRegion,
-    Ratio,
-    Seconds,
-    Settings,
-    Volts,
-)
-from caprig_daemon.devices.interface import Role
+from caprig_bus.settings import Hertz, Seconds, Settings
+from caprig_daemon.config.cells import CellTable, Name, OneOrMore, Positive
 from caprig_daemon.hub.settings import BusSettings, StorageSettings
 
 FORMAT = 1
-Positive = Field(gt=0)
-
-
-class Port(NamedTuple):
-    device: str
-    name: str
-
-
-def parse_port(text: object) -> Port:
-    if not isinstance(text, str) or not text.strip():
-        raise ValueError(f'expected "DEVICE:PORT", such as "daq:ai0", got {text!r}')
-    device, _, name = text.partition(":")
-    return Port(device.strip(), name.strip())
-
-
-def check_name(text: str) -> str:
-    if not (0 < len(text) <= 64 and text.isprintable() and text == text.strip()):
-        raise ValueError(f"expected 1 to 64 printable characters with no space at either end, got {text!r}")
-    return text
-
-
-def _as_list(value: object) -> object:
-    return [value] if isinstance(value, str) else value
-
-
-Name = Annotated[str, AfterValidator(check_name)]
-Wire = Annotated[Port, BeforeValidator(parse_port)]
-Wires = Annotated[tuple[Wire, ...], BeforeValidator(_as_list)]
-Emissivity = Annotated[Ratio, Field(gt=0, le=1)]
-
-#: The role that a device plays when each key of a cell names it.
-ROLES: dict[str, Role] = {
-    "voltage": "voltage",
-    "current": "current",
-    "noise": "noise",
-    "source": "source",
-    "preamplifier": "preamplifier",
-    "thermometer": "thermometer",
-    "reference_thermometer": "thermometer",
-    "camera": "camera",
-    "supply_relays": "relay",
-    "load_relays": "relay",
-    "noise_relays": "relay",
-}
-
-
-class LimitsTable(Settings):
-    """A cell's interlocks. What is left out follows from its ratings."""
-
-    max_voltage: Annotated[Volts, Positive] | None = None
-    min_voltage: Volts | None = None
-    max_current: Annotated[Amperes, Positive] | None = None
-    max_temperature: Celsius | None = None
-    max_rise: Annotated[Kelvins, Positive] | None = None
-
-
-class CellTable(Settings):
-    capacitance: Annotated[Farads, Positive]
-    rated_voltage: Annotated[Volts, Positive]
-    rated_current: Annotated[Amperes, Positive] | None = None
-    rated_temperature: Celsius = 65.0
-    mass: Annotated[Kilograms, Positive] | None = None
-    serial: Name | Literal[""] = ""
-
-    protocol: str
-    parameters: dict[str, Any] = Field(default_factory=dict)
-    autostart: StrictBool = True
-    stop_at_end_of_life: StrictBool = False
-    overstress: Annotated[
-        tuple[Literal["voltage", "current", "temperature"], ...], BeforeValidator(_as_list)
-    ] = ()
-    limits: LimitsTable = LimitsTable()
-
-    voltage: Wire
-    current: Wire
-    source: Wire | None = None
-    noise: Wire | None = None
-    preamplifier: Wire | None = None
-    thermometer: Wire | None = None
-    reference_thermometer: Wire | None = None
-    camera: Wire | None = None
-    supply_relays: Wires = ()
-    load_relays: Wires = ()
-    noise_relays: Wires = ()
-    load_resistance: Annotated[Ohms, Positive] | None = None
-
-    region: PixelRegion | None = None
-    reference: PixelRegion | None = None
-    emissivity: Emissivity | None = None
-    reference_emissivity: Emissivity | None = None
-
-    @model_validator(mode="after")
-    def _check_pairs(self) -> Self:
-        for key, needed in (
-            ("source", "rated_current"),
-            ("camera", "region"),
-            ("region", "camera"),
-            ("reference", "camera"),
-            ("load_relays", "load_resistance"),
-            ("preamplifier", "noise"),
-            ("reference_thermometer", "thermometer"),
-        ):
-            if getattr(self, key) and not getattr(self, needed):
-                raise ValueError(f"a cell with the key {key!r} also needs {needed!r}")
-        for first, second in (("voltage", "current"), ("thermometer", "reference_thermometer")):
-            one, other = getattr(self, first), getattr(self, second)
-            if other and (one.device != other.device or one.name == other.name):
-                raise ValueError(f"{first!r} and {second!r} must be two ports of one device")
-        return self
-
-    def wires(self) -> Iterator[tuple[str, Port]]:
-        """Yield every connection, with its key."""
-        for key in ROLES:
-            value = getattr(self, key)
-            for port in (value,) if isinstance(value, Port) else value or ():
-                yield key, port
-
-    @property
-    def load_current(self) -> float:
-        """The current through the load at the rated voltage, or 0 without one."""
-        return self.rated_voltage / self.load_resistance if self.load_resistance else 0.0
-
-    @property
-    def has_outputs(self) -> bool:
-        return bool(self.source or self.supply_relays or self.load_relays)
 
 
 class HttpTable(Settings):
@@ -156,7 +19,7 @@ class HttpTable(Settings):
     host: str = "127.0.0.1"
     port: Annotated[StrictInt, Field(ge=0, le=65535)] = 9750
     token_file: str | None = None
-    allowed_hosts: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = ()
+    allowed_hosts: Annotated[tuple[str, ...], OneOrMore] = ()
 
     @model_validator(mode="after")
     def _require_token(self) -> Self:
@@ -194,7 +57,7 @@ class SafetyTable(Settings):
 
 class NodesTable(Settings):
     #: Nodes that run on another host, which the daemon does not start.
-    remote: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = ()
+    remote: Annotated[tuple[str, ...], OneOrMore] = ()
 
 
 class Versioned(Settings):
@@ -210,9 +73,17 @@ class Versioned(Settings):
         return table
 
 
+def _check_folder(text: str) -> str:
+    if "\0" not in text:
+        with suppress(RuntimeError):
+            Path(text).expanduser()
+            return text
+    raise ValueError(f"{text!r} names no folder on this computer; write its path in full")
+
+
 class RigTables(Versioned):
     name: Name | None = None
-    data_dir: str | None = None
+    data_dir: Annotated[str, AfterValidator(_check_folder)] | None = None
     http: HttpTable = HttpTable()
     bus: BusSettings = Field(default_factory=BusSettings)
     storage: StorageSettings = Field(default_factory=StorageSettings)
@@ -223,10 +94,3 @@ class RigTables(Versioned):
     devices: Annotated[dict[Name, dict[str, Any]], Field(min_length=1)]
     cells: Annotated[dict[Name, CellTable], Field(min_length=1)]
     protocols: dict[str, dict[str, Any]] = Field(default_factory=dict)
-
-
-class ProtocolTable(Versioned):
-    """A `[protocols.NAME]` table, or a protocol file."""
-
-    parameters: dict[str, Any] = Field(default_factory=dict)
-    steps: Annotated[list[dict[str, Any]], Field(min_length=1)]

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from caprig_bus.settings import SettingsError, unknown
+from caprig_daemon.config.cells import ROLES, CellTable, Port, parse_port
 from caprig_daemon.config.protocols import Protocol
 from caprig_daemon.config.steps import AcStep, Load, Monitor, Noise, StepTable, Sweep
-from caprig_daemon.config.tables import ROLES, CellTable, Port, parse_port
 from caprig_daemon.devices.interface import (
     AnalogInput,
     Camera,

@@ -21,6 +21,7 @@ from caprig_bus.messages import Channel
 from caprig_bus.settings import Settings, SettingsT
 
 Role = Literal["voltage", "current", "noise", "source", "relay", "camera", "thermometer", "preamplifier"]
+Mode = Literal["current", "voltage", "waveform"]
 
 
 class DeviceError(CaprigError):
@@ -135,7 +136,7 @@ class Source(ABC):
     """Drives cells. Current is positive into the cell."""
 
     @abstractmethod
-    def modes(self, port: str) -> frozenset[Literal["current", "voltage", "waveform"]]:
+    def modes(self, port: str) -> frozenset[Mode]:
         """Say which of `set_current`, `set_voltage` and `play` work. Touch no hardware."""
 
     @abstractmethod

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from caprig_daemon.config.cells import CellTable
 from caprig_daemon.config.steps import StepTable
-from caprig_daemon.config.tables import CellTable
 from caprig_daemon.interlocks import Trip
 from caprig_daemon.samples import Reading, Samples
 from caprig_daemon.sequencer.outputs import Outputs

@@ -7,7 +7,7 @@ from typing import Any
 from caprig_bus.errors import CaprigError
 from caprig_bus.settings import unknown
 from caprig_bus.status import ALLOWED
-from caprig_daemon.config.tables import check_name
+from caprig_daemon.config.cells import check_name
 from caprig_daemon.sequencer import cursor
 from caprig_daemon.sequencer.cell import Cell
 from caprig_daemon.sequencer.walk import Progress

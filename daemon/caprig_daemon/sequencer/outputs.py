@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from caprig_daemon.config.cells import Port
 from caprig_daemon.config.limits import CURRENT_MARGIN
 from caprig_daemon.config.rig import CellPlan
-from caprig_daemon.config.tables import Port
 from caprig_daemon.devices.interface import Amplification, DeviceError, Preamplifier, Source
 from caprig_daemon.excitation import Excitation
 from caprig_daemon.link import Link

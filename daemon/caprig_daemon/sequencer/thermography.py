@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from caprig_bus.messages import Step
+from caprig_daemon.config.cells import CellTable
 from caprig_daemon.config.steps import StepTable
-from caprig_daemon.config.tables import CellTable
 from caprig_daemon.samples import Reading
 from caprig_daemon.sequencer.records import Recorder
 

@@ -4,7 +4,6 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +19,7 @@ from caprig_daemon.devices.interface import (
     DeviceLost,
     Image,
     InputFormat,
+    Mode,
     Place,
     Preamplifier,
     Relays,
@@ -123,7 +123,7 @@ class Simulator(Device[SimulatorSettings], AnalogInput, Source, Relays, Camera, 
         with self._lock:
             return Block(bench.acquire(samples, converter))
 
-    def modes(self, port: str) -> frozenset[Literal["current", "voltage", "waveform"]]:
+    def modes(self, port: str) -> frozenset[Mode]:
         return frozenset(("current", "voltage", "waveform"))
 
     def max_current(self, port: str) -> float:

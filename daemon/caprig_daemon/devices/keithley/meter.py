@@ -20,6 +20,7 @@ from caprig_daemon.devices.interface import (
     Device,
     DeviceError,
     InputFormat,
+    Mode,
     Place,
     Role,
     Source,
@@ -101,7 +102,7 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
                 f'expected "{f"{self.place.name}:{_PORTS[role]}".rstrip(":")}", got port {port!r}'
             )
 
-    def modes(self, port: str) -> frozenset[Literal["current", "voltage", "waveform"]]:
+    def modes(self, port: str) -> frozenset[Mode]:
         return frozenset(("current", "voltage"))
 
     def max_current(self, port: str) -> float:

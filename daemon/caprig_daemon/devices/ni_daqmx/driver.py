@@ -4,7 +4,7 @@ import importlib
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from caprig_daemon.devices.interface import (
     DeviceError,
     DeviceLost,
     InputFormat,
+    Mode,
     Place,
     Relays,
     Role,
@@ -122,8 +123,8 @@ class NiDaqmx(Device[BoardSettings], AnalogInput, Source, Relays, Discoverable, 
         with self._using() as session:
             return Block(session.read(samples))
 
-    def modes(self, port: str) -> frozenset[Literal["current", "voltage", "waveform"]]:
-        modes: set[Literal["current", "voltage", "waveform"]] = {"current"}
+    def modes(self, port: str) -> frozenset[Mode]:
+        modes: set[Mode] = {"current"}
         # Whole periods need the output and the input on one board's clock.
         if self._wired("voltage"):
             modes.add("waveform")

@@ -1,17 +1,17 @@
 """An NI board's table in a rig file."""
 
 import re
-from typing import Annotated, Literal, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, model_validator
 
 from caprig_bus.settings import Amperes, Hertz, Ohms, Ratio, Seconds, Settings, Volts, in_unit
 from caprig_daemon.devices.accuracy import VoltageAccuracy
 
-_Positive = Field(gt=0)
 
-
-class Model(NamedTuple):
+@dataclass(frozen=True)
+class Model:
     """What can be checked of a board before it is attached."""
 
     inputs: int
@@ -22,9 +22,9 @@ class Model(NamedTuple):
 
 
 MODELS = {
-    "PCI-6154": Model(4, 4, True, True),
-    "USB-4431": Model(4, 1, False, False),
-    "USB-4432": Model(5, 0, False, False),
+    "PCI-6154": Model(4, 4, has_lines=True, has_untimed_output=True),
+    "USB-4431": Model(4, 1, has_lines=False, has_untimed_output=False),
+    "USB-4432": Model(5, 0, has_lines=False, has_untimed_output=False),
 }
 
 
@@ -46,10 +46,10 @@ def _not_zero(value: float) -> float:
 class InputSettings(Settings):
     """One analog input, and what stands between it and the cell."""
 
-    range: Annotated[Volts, _Positive] = 10.0
+    range: Annotated[Volts, Field(gt=0)] = 10.0
     terminals: Literal["default", "differential", "pseudodifferential", "rse", "nrse"] = "default"
-    shunt: Annotated[Ohms, _Positive] | None = None
-    transducer: Annotated[float, in_unit("V/A"), _Positive] | None = None
+    shunt: Annotated[Ohms, Field(gt=0)] | None = None
+    transducer: Annotated[float, in_unit("V/A"), Field(gt=0)] | None = None
     #: Of a divider or an amplifier before the input. It is negative where the leads are reversed.
     gain: Annotated[Ratio, AfterValidator(_not_zero)] = 1.0
     #: What the input reads where the cell's voltage or current is 0.
@@ -76,14 +76,14 @@ class InputSettings(Settings):
 
 class HoldSettings(Settings):
     input: str
-    resistance: Annotated[Ohms, _Positive]
+    resistance: Annotated[Ohms, Field(gt=0)]
 
 
 class SourceSettings(Settings):
     """One analog output, with the current amplifier that it drives."""
 
     transconductance: Annotated[float, in_unit("A/V"), AfterValidator(_not_zero)]
-    max_current: Annotated[Amperes, _Positive]
+    max_current: Annotated[Amperes, Field(gt=0)]
     #: The output at which the amplifier gives no current.
     safe_voltage: Volts = 0.0
     hold: HoldSettings | None = None
@@ -98,13 +98,13 @@ class BoardSettings(Settings):
     device: Annotated[str, _spelt(r"[\w-]+", 'a name that `caprig devices` lists, such as "Dev1"')]
     model: str | None = None
     grpc: Annotated[str, _spelt(r"([\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}", '"HOST:PORT"')] | None = None
-    sample_rate: Annotated[Hertz, _Positive] = 10_000.0
-    output_rate: Annotated[Hertz, _Positive] | None = None
+    sample_rate: Annotated[Hertz, Field(gt=0)] = 10_000.0
+    output_rate: Annotated[Hertz, Field(gt=0)] | None = None
     buffer: Annotated[Seconds, Field(ge=1)] = 5.0
-    timeout: Annotated[Seconds, _Positive] = 2.0
+    timeout: Annotated[Seconds, Field(gt=0)] = 2.0
     #: Under the stale-reading interlock's 1 s, so that a silent board is reopened before its cells trip.
-    sample_timeout: Annotated[Seconds, _Positive] = 0.8
-    start_within: Annotated[Seconds, _Positive] = 0.4
+    sample_timeout: Annotated[Seconds, Field(gt=0)] = 0.8
+    start_within: Annotated[Seconds, Field(gt=0)] = 0.4
     watchdog: StrictBool | None = None
     watchdog_timeout: Annotated[Seconds, Field(ge=0.5)] = 2.0
     settle: Annotated[Seconds, Field(ge=0, le=1)] = 0.03

@@ -1,0 +1,142 @@
+"""A cell's table in a rig file: its ratings, its protocol and its wiring."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
+
+from caprig_bus.settings import (
+    Amperes,
+    Celsius,
+    Farads,
+    Kelvins,
+    Kilograms,
+    Ohms,
+    PixelRegion,
+    Ratio,
+    Settings,
+    Volts,
+)
+from caprig_daemon.devices.interface import Role
+
+
+class Port(NamedTuple):
+    device: str
+    name: str
+
+
+def parse_port(text: object) -> Port:
+    if not isinstance(text, str) or not text.strip():
+        raise ValueError(f'expected "DEVICE:PORT", such as "daq:ai0", got {text!r}')
+    device, _, name = text.partition(":")
+    return Port(device.strip(), name.strip())
+
+
+def check_name(text: str) -> str:
+    if not (0 < len(text) <= 64 and text.isprintable() and text == text.strip()):
+        raise ValueError(f"expected 1 to 64 printable characters with no space at either end, got {text!r}")
+    return text
+
+
+Positive = Field(gt=0)
+#: Lets a list of one be written without its brackets.
+OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Name = Annotated[str, AfterValidator(check_name)]
+NameOrEmpty = Annotated[str, AfterValidator(lambda text: text and check_name(text))]
+Wire = Annotated[Port, BeforeValidator(parse_port)]
+Wires = Annotated[tuple[Wire, ...], OneOrMore]
+Emissivity = Annotated[Ratio, Field(gt=0, le=1)]
+
+#: The role that a device plays when each key of a cell names it.
+ROLES: dict[str, Role] = {
+    "voltage": "voltage",
+    "current": "current",
+    "noise": "noise",
+    "source": "source",
+    "preamplifier": "preamplifier",
+    "thermometer": "thermometer",
+    "reference_thermometer": "thermometer",
+    "camera": "camera",
+    "supply_relays": "relay",
+    "load_relays": "relay",
+    "noise_relays": "relay",
+}
+
+
+class LimitsTable(Settings):
+    """A cell's interlocks. What is left out follows from its ratings."""
+
+    max_voltage: Annotated[Volts, Positive] | None = None
+    min_voltage: Volts | None = None
+    max_current: Annotated[Amperes, Positive] | None = None
+    max_temperature: Celsius | None = None
+    max_rise: Annotated[Kelvins, Positive] | None = None
+
+
+class CellTable(Settings):
+    capacitance: Annotated[Farads, Positive]
+    rated_voltage: Annotated[Volts, Positive]
+    rated_current: Annotated[Amperes, Positive] | None = None
+    rated_temperature: Celsius = 65.0
+    mass: Annotated[Kilograms, Positive] | None = None
+    serial: NameOrEmpty = ""
+
+    protocol: str
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    autostart: StrictBool = True
+    stop_at_end_of_life: StrictBool = False
+    overstress: Annotated[tuple[Literal["voltage", "current", "temperature"], ...], OneOrMore] = ()
+    limits: LimitsTable = LimitsTable()
+
+    voltage: Wire
+    current: Wire
+    source: Wire | None = None
+    noise: Wire | None = None
+    preamplifier: Wire | None = None
+    thermometer: Wire | None = None
+    reference_thermometer: Wire | None = None
+    camera: Wire | None = None
+    supply_relays: Wires = ()
+    load_relays: Wires = ()
+    noise_relays: Wires = ()
+    load_resistance: Annotated[Ohms, Positive] | None = None
+
+    region: PixelRegion | None = None
+    reference: PixelRegion | None = None
+    emissivity: Emissivity | None = None
+    reference_emissivity: Emissivity | None = None
+
+    @model_validator(mode="after")
+    def _check_pairs(self) -> Self:
+        for key, needed in (
+            ("source", "rated_current"),
+            ("camera", "region"),
+            ("region", "camera"),
+            ("reference", "camera"),
+            ("load_relays", "load_resistance"),
+            ("preamplifier", "noise"),
+            ("reference_thermometer", "thermometer"),
+        ):
+            if getattr(self, key) and not getattr(self, needed):
+                raise ValueError(f"a cell with the key {key!r} also needs {needed!r}")
+        for first, second in (("voltage", "current"), ("thermometer", "reference_thermometer")):
+            one, other = getattr(self, first), getattr(self, second)
+            if other and (one.device != other.device or one.name == other.name):
+                raise ValueError(f"{first!r} and {second!r} must be two ports of one device")
+        return self
+
+    def wires(self) -> Iterator[tuple[str, Port]]:
+        """Yield every connection, with its key."""
+        for key in ROLES:
+            value = getattr(self, key)
+            for port in (value,) if isinstance(value, Port) else value or ():
+                yield key, port
+
+    @property
+    def load_current(self) -> float:
+        """The current through the load at the rated voltage, or 0 without one."""
+        return self.rated_voltage / self.load_resistance if self.load_resistance else 0.0
+
+    @property
+    def has_outputs(self) -> bool:
+        return bool(self.source or self.supply_relays or self.load_relays)

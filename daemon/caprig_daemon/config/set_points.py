@@ -1,0 +1,39 @@
+"""Turns currents and voltages such as "5 A/g" and "80 %" into SI, for the cell that is the validation's context."""
+
+from typing import Annotated
+
+from pydantic import BeforeValidator, ValidationInfo
+
+from caprig_bus.units import UnitError, parse_quantity
+from caprig_daemon.config.cells import CellTable, Positive
+
+
+def _current(text: object, info: ValidationInfo) -> float:
+    cell: CellTable = info.context  # type: ignore[assignment]
+    per = {
+        "A": 1.0,
+        "A/kg": cell.mass,
+        "A/F": cell.capacitance,
+        "A/F/V": cell.capacitance * cell.rated_voltage,
+    }
+    for unit, amount in per.items():
+        try:
+            value = parse_quantity(text, unit)
+        except UnitError:
+            continue
+        if amount is None:
+            raise ValueError(f"{text!r} needs the cell's `mass`")
+        # Rounded, so that "140 mA/F" on 10 F is the same protocol as "1.4 A".
+        return float(f"{value * amount:.12g}")
+    raise ValueError(f'expected a current, such as "1.4 A", "5 A/g", "10 mA/F" or "40 mA/F/V", got {text!r}')
+
+
+def _voltage(text: object, info: ValidationInfo) -> float:
+    cell: CellTable = info.context  # type: ignore[assignment]
+    if isinstance(text, str) and text.rstrip().endswith("%"):
+        return round(parse_quantity(text, "") * cell.rated_voltage, 12)
+    return parse_quantity(text, "V")
+
+
+Current = Annotated[float, BeforeValidator(_current), Positive]
+Voltage = Annotated[float, BeforeValidator(_voltage)]
