@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from caprig.formats.analysis import analyze_file
+from caprig.analysis.files import analyze_file
 from caprig_bus.messages import Frame
 from support.measurement_files import cycles, cycles_text, table, written
 from support.rigs import Running, run_to_end, write_tables

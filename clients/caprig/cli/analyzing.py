@@ -1,19 +1,16 @@
-"""The work of `caprig analyze`: its options, its progress and its output."""
+"""The work of `caprig analyze`: its progress and its output."""
 
-import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from caprig.formats import batch
-from caprig.formats.options import Options, flag
+from caprig.analysis import batch
+from caprig.analysis.options import Options
 from caprig.printing import plain, print_results, result_json
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
-from caprig_bus.settings import SettingsError
 
 #: A browser draws a few hundred plots at most. Past this, results appear only in the plots across all of them.
 _MOST_PLOTTED = 24
@@ -26,20 +23,6 @@ class Output:
     page: Path | None
 
 
-def read_options(kind: str, parameters: Mapping[str, Any]) -> Options:
-    given = {
-        name: parameters[name]
-        for name in Options.model_fields
-        if parameters[name] not in (None, False, (), [])
-    }
-    try:
-        options = Options.from_table(given)
-    except SettingsError as error:
-        raise CaprigError(re.sub(r"^(\w+)[^:]*", lambda key: flag(key[1]), str(error))) from None
-    options.check(kind)
-    return options
-
-
 def analyze_all(
     kind: str,
     paths: Sequence[Path],
@@ -49,6 +32,7 @@ def analyze_all(
     scheduler: str | None,
 ) -> bool:
     """Print each file's results as they come. Say whether every file gave some."""
+    options.check(kind)
     if jobs is not None and (jobs < 1 or scheduler):
         raise CaprigError("--jobs takes 1 or more, and does not go with --scheduler")
     if output.page and output.page.suffix.lower() not in (".html", ".htm"):
@@ -64,9 +48,8 @@ def analyze_all(
                 failures += 1
                 print("caprig:", plain(outcome.error), file=sys.stderr)
             elif output.as_json:
-                print(
-                    *(result_json(result, file=outcome.item.name) for result in results), sep="\n", flush=True
-                )
+                for result in results:
+                    print(result_json(result, file=outcome.item.name), flush=True)
             else:
                 print_results(results, outcome.item.name, output.budget)
                 print(flush=True)

@@ -77,8 +77,8 @@ class Batch:
 
 def from_files(paths: Sequence[Path], changes: Changes, **given: object) -> Batch:
     """Judge every spectrum. The limits file's window and model hold too, since limits belong to them."""
-    from caprig.formats import batch
-    from caprig.formats.options import Options
+    from caprig.analysis import batch
+    from caprig.analysis.options import Options
 
     analysis = changes.analysis()
     settings = changes.settings(analysis)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from caprig.file_devices.bookmark import Bookmark
-from caprig.formats.options import Layout
+from caprig.formats.layout import Layout
 from caprig.formats.reading import tables_in
 from caprig.formats.table import Array
 from caprig.formats.traces import traces_in

@@ -1,1 +1,1 @@
-"""Readers for the files that other instruments write, and their analysis."""
+"""Readers for the files that other instruments write."""

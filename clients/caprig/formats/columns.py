@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 
 from caprig.formats.headers import ROLES, Meaning, is_unit, meanings, unit_factor, written_unit
-from caprig.formats.options import Layout
+from caprig.formats.layout import Layout
 from caprig.formats.table import Array, Table, quoted
 from caprig_bus.errors import CaprigError
 
@@ -70,7 +70,10 @@ def pick(
     layout: Layout,
     usual_order: Sequence[str] = (),
 ) -> dict[str, Column]:
-    """Find a column for as many of `roles` as one of a file's tables has. `usual_order` serves one with no header."""
+    """Find columns for as many `roles` as `table`, one of a file's `tables`, has.
+
+    A table with no header is taken to be in the `usual_order`.
+    """
     try:
         return _pick(table, roles, layout, usual_order)
     except CaprigError:
@@ -89,7 +92,9 @@ def _pick(
         return {}
     if not any(table.headers):
         if not chosen and len(usual_order) == len(table.headers):
-            return {role: Column(position, "", guessed=True) for position, role in enumerate(usual_order)}
+            return {
+                role: Column(at, "", guessed=True) for at, role in enumerate(usual_order) if role in roles
+            }
         return chosen
     for finder in (_by_name, _by_unit):
         for role in roles:

@@ -1,15 +1,14 @@
 """Recognises a file's format from its content, and returns its tables."""
 
 import io
-import logging
 import warnings
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from caprig.formats.delimited import find_tables
-from caprig.formats.options import Layout
+from caprig.formats.delimited.search import find_tables
+from caprig.formats.layout import Layout
 from caprig.formats.table import Table, quoted
 from caprig.formats.text import read_bytes, to_utf8
 from caprig_bus.errors import CaprigError
@@ -62,11 +61,11 @@ def _all_tables(raw: bytes, layout: Layout) -> list[Table]:
             raise CaprigError(reason)
     for magic, name, module in _BINARY:
         if raw.startswith(magic):
-            reader = import_module(f"caprig.formats.{module}").tables
+            reader = import_module(f"caprig.formats.containers.{module}").tables
             return _through_library(name, partial(reader, io.BytesIO(raw), layout))
     text = to_utf8(raw)
     if text[:64].lstrip().startswith(b"{") and b"PalmSens" in text[:4096]:
-        from caprig.formats import palmsens
+        from caprig.formats.containers import palmsens
 
         return _through_library("PalmSens", partial(palmsens.tables, text))
     return find_tables(text, layout.decimal)
@@ -74,8 +73,6 @@ def _all_tables(raw: bytes, layout: Layout) -> list[Table]:
 
 def _through_library(name: str, reader: Callable[[], list[Table]]) -> list[Table]:
     """Run a parser that may raise anything on a damaged file, and that chatters about columns we never use."""
-    for library in ("yadg", "nptdms"):
-        logging.getLogger(library).setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(action="ignore"):
             return reader()

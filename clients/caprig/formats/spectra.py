@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from caprig.formats import columns
 from caprig.formats.columns import Column
-from caprig.formats.options import Layout
+from caprig.formats.layout import Layout
 from caprig.formats.reading import read_tables
 from caprig.formats.table import Array, Table
 from caprig_bus.errors import CaprigError
 
-_ROLES = ("frequency", "z-real", "z-imag", "modulus", "phase")
+ROLES = ("frequency", "z-real", "z-imag", "modulus", "phase")
 _NAME_THEM = "name the columns, as in --column frequency=1 --column z-real=2 --column z-imag=3"
 _SIGN_REMEDY = "State it with --unit {0}=+{1} or --unit {0}=-{1}."
 
@@ -39,7 +39,7 @@ def read_spectra(path: Path | str, layout: Layout | None = None) -> list[Sweep]:
 
 
 def spectra_in(tables: Sequence[Table], layout: Layout) -> list[Sweep]:
-    columns.check_named(tables, _ROLES, layout)
+    columns.check_named(tables, ROLES, layout)
     usable = [(table, picked) for table in tables if (picked := _pick(table, tables, layout))]
     if not usable:
         raise NoSpectrum(
@@ -56,7 +56,7 @@ def spectra_in(tables: Sequence[Table], layout: Layout) -> list[Sweep]:
 
 
 def _pick(table: Table, tables: Sequence[Table], layout: Layout) -> dict[str, Column]:
-    picked = columns.pick(table, tables, _ROLES, layout, _ROLES[:3])
+    picked = columns.pick(table, tables, ROLES, layout, ROLES[:3])
     pairs = [("z-real", "z-imag"), ("modulus", "phase")]
     for pair in pairs[::-1] if "modulus" in layout.columns else pairs:
         if {"frequency", *pair} <= picked.keys():

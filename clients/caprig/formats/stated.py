@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from caprig.formats.cells import Notation
+from caprig.formats.delimited.cells import Notation
 from caprig.formats.headers import unit_factor
 from caprig.formats.table import Table, quoted
 

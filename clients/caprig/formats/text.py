@@ -19,21 +19,21 @@ _MARKS = (
 _ZEROS = {(1, 3): "utf-16-le", (0, 2): "utf-16-be", (1, 2, 3): "utf-32-le", (0, 1, 2): "utf-32-be"}
 
 
-def read_bytes(path: Path | str, limit: int = MAX_BYTES) -> bytes:
-    """Read a whole file, refusing at once one that is over `limit` bytes."""
+def read_bytes(path: Path | str) -> bytes:
+    """Read a whole file, refusing at once one that is over the limit."""
     try:
         status = Path(path).stat()
         if not (stat.S_ISREG(status.st_mode) or stat.S_ISFIFO(status.st_mode)):
             raise CaprigError("this is not a file; name a file of measurements")
         with Path(path).open("rb") as file:
             chunks, size = [], 0
-            while status.st_size <= limit >= size and (chunk := file.read(max(status.st_size, 2**20))):
+            while max(status.st_size, size) <= MAX_BYTES and (chunk := file.read(max(status.st_size, 2**20))):
                 chunks.append(chunk)
                 size += len(chunk)
     except OSError as error:
         raise CaprigError(f"{error.strerror}; check the path and its permissions") from None
-    if max(status.st_size, size) > limit:
-        raise CaprigError(f"the file is over the limit of {limit / 2**20:.0f} MiB; split it into parts")
+    if max(status.st_size, size) > MAX_BYTES:
+        raise CaprigError(f"the file is over the limit of {MAX_BYTES // 2**20} MiB; split it into parts")
     if not size:
         raise CaprigError("the file is empty; export it again")
     return b"".join(chunks)
@@ -72,10 +72,6 @@ def _recode(raw: bytes) -> bytes:
     return re.sub("[\udc80-\udcff]+", windows, raw.decode(errors="surrogateescape")).encode()
 
 
-def decode(raw: bytes) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, marked or not, and anything else as Windows-1252."""
-    return to_utf8(raw).decode()
-
-
 def read_text(path: Path | str) -> str:
-    return decode(read_bytes(path))
+    """Read UTF-8, UTF-16 or UTF-32, marked or not, and anything else as Windows-1252."""
+    return to_utf8(read_bytes(path)).decode()

@@ -9,14 +9,14 @@ import numpy as np
 
 from caprig.formats import columns
 from caprig.formats.columns import Column
-from caprig.formats.options import Layout
+from caprig.formats.layout import Layout
 from caprig.formats.reading import read_tables
 from caprig.formats.stated import Stated, stated_settings
 from caprig.formats.table import Array, Table, quoted
 from caprig_bus.errors import CaprigError
 
 #: For each kind: the columns that it needs, and those that it uses where they exist.
-_WANTED = {
+ROLES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "gcd": (("time", "voltage"), ("current",)),
     "self-discharge": (("time", "voltage"), ("current",)),
     "cv": (("voltage", "current"), ("time", "cycle")),
@@ -46,19 +46,15 @@ def read_traces(path: Path | str, kind: str = "gcd", layout: Layout | None = Non
 
 def traces_in(tables: Sequence[Table], kind: str, layout: Layout) -> list[Trace]:
     """Read a trace from each sheet or group. The like tables of a text file make one."""
-    needed, optional = _WANTED[kind]
+    needed, optional = ROLES[kind]
     columns.check_named(tables, needed + optional, layout)
+    roles = [role for role in needed + optional if not (role == "time" and layout.sample_rate)]
     usable, lacking = [], list(needed)
     for table in tables:
         order = {1: ("voltage",), 2: needed, 3: ("time", "voltage", "current")}.get(len(table.headers), ())
         if layout.sample_rate and order == ("time", "voltage"):
             order = ()
-        roles = [role for role in needed + optional if not (role == "time" and layout.sample_rate)]
-        picked = {
-            role: column
-            for role, column in columns.pick(table, tables, roles, layout, order).items()
-            if role in roles
-        }
+        picked = columns.pick(table, tables, roles, layout, order)
         missing = [role for role in needed if role not in picked]
         if "time" in missing and (layout.sample_rate or "sample_rate" in stated_settings(table)):
             missing.remove("time")
@@ -91,7 +87,7 @@ def _read(parts: list[tuple[Table, dict[str, Column]]], kind: str, layout: Layou
     elif "time" not in values and "sample_rate" in stated:
         values["time"] = np.arange(total) / stated["sample_rate"].value
         warnings += stated["sample_rate"].warnings
-    for role in _WANTED[kind][1]:
+    for role in ROLES[kind][1]:
         if role in values and np.isnan(values[role]).all():
             warnings += (f"The {role} column is empty.",)
             del values[role]

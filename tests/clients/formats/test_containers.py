@@ -10,8 +10,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from caprig.formats.analysis import analyze_file
-from caprig.formats.options import Options
+from caprig.analysis.files import analyze_file
+from caprig.analysis.options import Options
 from caprig.formats.traces import read_traces
 from caprig_bus.errors import CaprigError
 from support.measurement_files import cycles, written

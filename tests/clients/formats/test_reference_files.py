@@ -5,8 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from caprig.formats.analysis import analyze_file, detect_kind
-from caprig.formats.options import Options
+from caprig.analysis.files import analyze_file
+from caprig.analysis.kinds import detect_kind
+from caprig.analysis.options import Options
 from caprig.formats.spectra import read_spectra
 from caprig.formats.traces import read_traces
 from caprig_bus.errors import CaprigError
@@ -88,7 +89,7 @@ def test_voltammograms(expected):
 
 @pytest.mark.parametrize("kind", ["eis", "gcd", "cv"])
 def test_the_kind_is_recognised(expected, kind):
-    assert {detect_kind(path) for path, _ in expected(kind)} == {kind}
+    assert {detect_kind(path, Options()) for path, _ in expected(kind)} == {kind}
 
 
 @pytest.mark.parametrize(

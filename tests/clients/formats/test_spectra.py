@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from caprig.formats.options import Layout
+from caprig.formats.layout import Layout
 from caprig.formats.spectra import read_spectra
 from caprig_bus.errors import CaprigError
 from support.measurement_files import FREQUENCY, IMPEDANCE, spectrum_text, table, written

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from caprig.formats import delimited, text
-from caprig.formats.options import Layout
+from caprig.formats import text
+from caprig.formats.delimited.search import MAX_TEXT_LINES
+from caprig.formats.layout import Layout
 from caprig.formats.reading import tables_in
 from caprig.formats.spectra import spectra_in
 from caprig.formats.traces import read_traces, traces_in
@@ -242,7 +243,7 @@ def test_an_odd_cell_deep_in_a_long_file_is_placed():
         ("1" * 2**21, "a line is over"),
         (CLEAN + "1,2," + "3" * 2**21, "a line is over"),
         ("1," * 3000, "2000 columns"),
-        ("x\n" * (delimited.MAX_TEXT_LINES + 1), "hold no table"),
+        ("x\n" * (MAX_TEXT_LINES + 1), "hold no table"),
     ],
     ids=["line", "row", "columns", "prose"],
 )

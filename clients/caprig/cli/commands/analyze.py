@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
+def option(metavar: str, text: str, *names: str) -> Any:
+    """Describe an option that is None unless it is given."""
     return typer.Option(None, *names, metavar=metavar, help=text, show_default=False)
 
 
@@ -28,102 +29,101 @@ def analyze(
     plot: Annotated[
         bool, typer.Option("--plot", help="Write plots to caprig-KIND.html, which works offline.")
     ] = False,
-    output: Path | None = _option("F.html", "Write the plots to this file.", "--output", "-o"),
-    jobs: int | None = _option("N", "Processes to use. Default: all cores, for a large batch."),
-    scheduler: str | None = _option("ADDRESS", "Use this Dask cluster. Its workers must see the same paths."),
-    columns: list[str] | None = _option(
+    output: Path | None = option("F.html", "Write the plots to this file.", "--output", "-o"),
+    jobs: int | None = option("N", "Processes to use. Default: all cores, for a large batch."),
+    scheduler: str | None = option("ADDRESS", "Use this Dask cluster. Its workers must see the same paths."),
+    columns: list[str] | None = option(
         "ROLE=NAME",
         "Pick a column by header or number. ROLE: time, voltage, current, cycle, frequency, z-real, z-imag, "
         "modulus, phase.",
         "--column",
     ),
-    units: list[str] | None = _option(
+    units: list[str] | None = option(
         "ROLE=UNIT", "State a unit, and a sign: current=mA, z-imag=-ohm.", "--unit"
     ),
-    sheet: str | None = _option("NAME", "Read only this sheet or TDMS group."),
-    decimal: str | None = _option("point|comma", "The decimal mark, where the file leaves it in doubt."),
-    sample_rate: str | None = _option("HZ", "Samples a second, in place of a time column."),
-    u_voltage: str | None = _option("V", "Standard uncertainty of the voltage offset."),
-    u_current: str | None = _option("A", "Standard uncertainty of the current offset."),
-    u_voltage_gain: str | None = _option("RATIO", "Standard uncertainty of the voltage gain, such as 0.05%."),
-    u_current_gain: str | None = _option("RATIO", "Standard uncertainty of the current gain."),
-    voltage_range: str | None = _option("V", "The range in use, at which the voltage clips."),
-    current_range: str | None = _option("A", "The current range in use."),
-    uncertainty: str | None = _option(
+    sheet: str | None = option("NAME", "Read only this sheet or TDMS group."),
+    decimal: str | None = option("point|comma", "The decimal mark, where the file leaves it in doubt."),
+    sample_rate: str | None = option("HZ", "Samples a second, in place of a time column."),
+    u_voltage: str | None = option("V", "Standard uncertainty of the voltage offset."),
+    u_current: str | None = option("A", "Standard uncertainty of the current offset."),
+    u_voltage_gain: str | None = option("RATIO", "Standard uncertainty of the voltage gain, such as 0.05%."),
+    u_current_gain: str | None = option("RATIO", "Standard uncertainty of the current gain."),
+    voltage_range: str | None = option("V", "The range in use, at which the voltage clips."),
+    current_range: str | None = option("A", "The current range in use."),
+    uncertainty: str | None = option(
         "correlated|independent", "Whether samples share an offset. Default: they do."
     ),
-    current: str | None = _option(
+    current: str | None = option(
         "A", "gcd: test current. eis: for the power loss. thermal: heating current."
     ),
-    rated_voltage: str | None = _option("V", "gcd: the voltage that the windows are fractions of."),
-    capacitance: str | None = _option(
+    rated_voltage: str | None = option("V", "gcd: the voltage that the windows are fractions of."),
+    capacitance: str | None = option(
         "F", "self-discharge: for R = tau / C. eis: sets the current to 10 mA/F."
     ),
-    mass: str | None = _option("KG", "gcd, cv: for F/g. Write the unit: 2.9mg."),
-    capacitance_method: str | None = _option("window|whole", "gcd. Default: window."),
-    window: str | None = _option("HIGH:LOW", "gcd: for the capacitance. Default: 0.8:0.4."),
-    esr_method: str | None = _option("cubic|line|delay", "gcd: how the step is found. Default: cubic."),
-    esr_window: str | None = _option("HIGH:LOW", "gcd: for the line. Default: 0.9:0.7."),
-    esr_delay: str | None = _option("S", "gcd: for the delay method. Default: 10ms."),
-    esr_convention: str | None = _option(
+    mass: str | None = option("KG", "gcd, cv: for F/g. Write the unit: 2.9mg."),
+    capacitance_method: str | None = option("window|whole", "gcd. Default: window."),
+    window: str | None = option("HIGH:LOW", "gcd: for the capacitance. Default: 0.8:0.4."),
+    esr_method: str | None = option("cubic|line|delay", "gcd: how the step is found. Default: cubic."),
+    esr_window: str | None = option("HIGH:LOW", "gcd: for the line. Default: 0.9:0.7."),
+    esr_delay: str | None = option("S", "gcd: for the delay method. Default: 10ms."),
+    esr_convention: str | None = option(
         "step|discharge-current", "gcd: what divides the drop. Default: step."
     ),
-    procedure: str | None = _option(
+    procedure: str | None = option(
         "every|five-cycle", "gcd: report every discharge (default), or the fifth."
     ),
-    scan_rate: str | None = _option("V/S", "cv: the scan rate, such as 20mV/s."),
-    u_capacitance: str | None = _option("F", "self-discharge: standard uncertainty of --capacitance."),
-    decay_method: str | None = _option("fit|three-point", "self-discharge. Default: fit."),
-    t1: str | None = _option("S", "self-discharge: the spacing of the three points."),
-    min_frequency: str | None = _option("HZ", "eis, noise: the lowest frequency to use."),
-    max_frequency: str | None = _option("HZ", "eis, noise: the highest frequency to use."),
+    scan_rate: str | None = option("V/S", "cv: the scan rate, such as 20mV/s."),
+    u_capacitance: str | None = option("F", "self-discharge: standard uncertainty of --capacitance."),
+    decay_method: str | None = option("fit|three-point", "self-discharge. Default: fit."),
+    t1: str | None = option("S", "self-discharge: the spacing of the three points."),
+    min_frequency: str | None = option("HZ", "eis, noise: the lowest frequency to use."),
+    max_frequency: str | None = option("HZ", "eis, noise: the highest frequency to use."),
     arc: Annotated[bool, typer.Option("--arc", help="eis: add a high-frequency arc to the model.")] = False,
-    weights: str | None = _option("modulus|unit", "eis: the fit's weights. Default: modulus."),
-    step_duration: str | None = _option("S", "eis: of the predicted step response. Default: 140s."),
-    short: Path | None = _option("FILE", "eis: the spectrum of the shorted fixture."),
-    open: Path | None = _option("FILE", "eis: the spectrum of the open fixture."),
-    resistor: Path | None = _option("FILE", "eis: the spectrum of a known resistor."),
-    resistance: str | None = _option("OHM", "eis: that resistor's value."),
-    u_resistance: str | None = _option("OHM", "eis: its standard uncertainty."),
-    voltage_amplitude: str | None = _option("V", "eis, independent: the excitation."),
-    current_amplitude: str | None = _option("A", "eis, independent: the excitation."),
-    u_phase: str | None = _option("RAD", "eis, independent: standard uncertainty of the phase."),
-    u_frequency: str | None = _option("RATIO", "eis, independent: standard uncertainty of the frequency."),
-    band: str | None = _option("LOW:HIGH", "noise: for the band power. Default: 2:20."),
-    gain: str | None = _option("N", "noise: preamplifier gain that is still in the file's volts."),
-    noise_floor: str | None = _option("V^2/HZ", "noise: the instrument's own noise, at the cell."),
-    high_pass: str | None = _option("HZ", "noise: the corner of the preamplifier's high-pass filter."),
-    low_pass: str | None = _option("HZ", "noise: the corner of its low-pass filter."),
-    target_error: str | None = _option(
-        "RATIO", "noise: stop once the band power's random error is this low."
-    ),
-    mains: str | None = _option("HZ", "noise: leave out its multiples, even those too weak to be found."),
-    stages: str | None = _option("N,N,N", "thermal: frames of baseline, heating and cooling."),
-    region: str | None = _option("R:R,C:C", "thermal: the cell's rows and columns."),
-    reference: str | None = _option("R:R,C:C", "thermal: the reference field's rows and columns."),
-    emissivity: str | None = _option("RATIO", "thermal: of the cell."),
-    reference_emissivity: str | None = _option("RATIO", "thermal: of the reference field."),
-    reflected_temperature: str | None = _option(
+    weights: str | None = option("modulus|unit", "eis: the fit's weights. Default: modulus."),
+    step_duration: str | None = option("S", "eis: of the predicted step response. Default: 140s."),
+    short: Path | None = option("FILE", "eis: the spectrum of the shorted fixture."),
+    open: Path | None = option("FILE", "eis: the spectrum of the open fixture."),
+    resistor: Path | None = option("FILE", "eis: the spectrum of a known resistor."),
+    resistance: str | None = option("OHM", "eis: that resistor's value."),
+    u_resistance: str | None = option("OHM", "eis: its standard uncertainty."),
+    voltage_amplitude: str | None = option("V", "eis, independent: the excitation."),
+    current_amplitude: str | None = option("A", "eis, independent: the excitation."),
+    u_phase: str | None = option("RAD", "eis, independent: standard uncertainty of the phase."),
+    u_frequency: str | None = option("RATIO", "eis, independent: standard uncertainty of the frequency."),
+    band: str | None = option("LOW:HIGH", "noise: for the band power. Default: 2:20."),
+    gain: str | None = option("N", "noise: preamplifier gain that is still in the file's volts."),
+    noise_floor: str | None = option("V^2/HZ", "noise: the instrument's own noise, at the cell."),
+    high_pass: str | None = option("HZ", "noise: the corner of the preamplifier's high-pass filter."),
+    low_pass: str | None = option("HZ", "noise: the corner of its low-pass filter."),
+    target_error: str | None = option("RATIO", "noise: stop once the band power's random error is this low."),
+    mains: str | None = option("HZ", "noise: leave out its multiples, even those too weak to be found."),
+    stages: str | None = option("N,N,N", "thermal: frames of baseline, heating and cooling."),
+    region: str | None = option("R:R,C:C", "thermal: the cell's rows and columns."),
+    reference: str | None = option("R:R,C:C", "thermal: the reference field's rows and columns."),
+    emissivity: str | None = option("RATIO", "thermal: of the cell."),
+    reference_emissivity: str | None = option("RATIO", "thermal: of the reference field."),
+    reflected_temperature: str | None = option(
         "DEGC", "thermal: of the surroundings. Default: the reference's."
     ),
-    camera_emissivity: str | None = _option("RATIO", "thermal: what the camera has already corrected for."),
-    scale: str | None = _option("K", "thermal: degrees for each count in the file."),
-    offset: str | None = _option("DEGC", "thermal: the temperature of count 0."),
-    frame_interval: str | None = _option("S", "thermal: the time between frames."),
+    camera_emissivity: str | None = option("RATIO", "thermal: what the camera has already corrected for."),
+    scale: str | None = option("K", "thermal: degrees for each count in the file."),
+    offset: str | None = option("DEGC", "thermal: the temperature of count 0."),
+    frame_interval: str | None = option("S", "thermal: the time between frames."),
 ) -> None:
     """Analyse measurement files. The format is recognised from the content.
 
     Options take an SI number or a quantity (0.3 or 300mA), and override the file's header.
     """
-    from caprig.cli.analyzing import Output, analyze_all, read_options
+    from caprig.analysis.options import Options, from_flags
+    from caprig.cli.analyzing import Output, analyze_all
 
-    options = read_options(kind.lower(), context.params)
+    kind, options = kind.lower(), from_flags(Options, context.params)
     if plot and not output:
         # "--plot F.html" is what many will type.
         output = next((file for file in files if file.suffix.lower() == ".html"), None)
         files = [file for file in files if file != output] or files
-    page = output or (Path(f"caprig-{kind.lower()}.html") if plot else None)
-    if not analyze_all(kind.lower(), files, options, Output(as_json, budget, page), jobs, scheduler):
+    page = output or (Path(f"caprig-{kind}.html") if plot else None)
+    if not analyze_all(kind, files, options, Output(as_json, budget, page), jobs, scheduler):
         raise typer.Exit(2)
 
 

@@ -1,6 +1,7 @@
 """Recognises a thermal file by its content, and reads it a frame at a time."""
 
 import csv
+import re
 import struct
 import tokenize
 import warnings
@@ -18,11 +19,33 @@ from caprig.formats.thermal import flir, matrix
 from caprig.formats.thermal.thermogram import MAX_PIXELS, Thermogram
 from caprig_bus.errors import CaprigError
 
+_MAGIC: dict[str, tuple[bytes, ...]] = {
+    "npy": (b"\x93NUMPY",),
+    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    "fff": (flir.MAGIC,),
+    "jpeg": (b"\xff\xd8\xff",),
+}
 #: What numpy, Pillow, struct and csv raise at damaged input.
 _DAMAGE = (
     *(ArithmeticError, EOFError, LookupError, OSError, SyntaxError, TypeError, ValueError, Warning),
     *(csv.Error, struct.error, tokenize.TokenError, Image.DecompressionBombError),
 )
+
+
+def binary_format(head: bytes) -> str | None:
+    """Name the format of frames that a file's first eight bytes announce."""
+    return next((name for name, magic in _MAGIC.items() if head.startswith(magic)), None)
+
+
+def is_image(path: Path) -> bool:
+    """Tell a camera's file, or a stack of frames, from a table."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        head = file.read(256)
+    if binary_format(head) == "npy":
+        return re.search(rb"'shape': \(\d+, \d+, \d+\)", head) is not None
+    return binary_format(head) is not None
 
 
 def _npy(path: Path) -> Iterator[Thermogram]:
@@ -50,13 +73,14 @@ def _by_content(path: Path, apparent: bool) -> Iterator[Thermogram]:
     with path.open("rb") as file:
         head = file.read(8)
         file.seek(0)
-        if head.startswith(b"\x93NUMPY"):
+        found = binary_format(head)
+        if found == "npy":
             yield from _npy(path)
-        elif head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        elif found == "tiff":
             yield from _tiff(file)
-        elif head.startswith(flir.MAGIC):
+        elif found == "fff":
             yield from flir.frames(file, apparent=apparent)
-        elif head.startswith(b"\xff\xd8\xff"):
+        elif found == "jpeg":
             yield from flir.frames(flir.from_jpeg(file), apparent=apparent)
         elif head.startswith((b"PK\3\4", b"\x89PNG")):
             raise CaprigError(

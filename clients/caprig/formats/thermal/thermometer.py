@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from caprig.formats import columns
-from caprig.formats.options import Layout
+from caprig.formats.layout import Layout
 from caprig.formats.reading import read_tables
 from caprig.formats.table import Array, Table, quoted
 from caprig.formats.thermal.matrix import as_stated
+from caprig.formats.thermal.reading import binary_format
 from caprig.formats.thermal.thermogram import Thermogram
 from caprig_bus.errors import CaprigError
 
@@ -34,7 +35,7 @@ def read_log(path: Path) -> Log | None:
     try:
         with path.open("rb") as file:
             head = file.read(1 << 16)
-        if head.startswith(b"\x93NUMPY"):
+        if binary_format(head) == "npy":
             stored = np.load(path, mmap_mode="r", allow_pickle=False)
             return (
                 Log(Thermogram(stored[:, None])) if stored.ndim == 1 and stored.dtype.kind in "fiu" else None
@@ -59,11 +60,7 @@ def _log(table: Table, tables: list[Table]) -> Log | None:
     headers = table.headers
     if len(headers) > _MOST_COLUMNS or (len(headers) > 1 and not any(headers)):
         return None
-    clock = {
-        role: column
-        for role, column in columns.pick(table, tables, ["time"], Layout(), ()).items()
-        if role == "time"
-    }
+    clock = columns.pick(table, tables, ["time"], Layout())
     if not clock and len(headers) > 2:
         return None
     others = [at for at in range(len(headers)) if not clock or at != clock["time"].position]

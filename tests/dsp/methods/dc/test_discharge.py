@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from caprig.formats.analysis import analyze_file
-from caprig.formats.options import Options
+from caprig.analysis.files import analyze_file
+from caprig.analysis.options import Options
 from caprig_bus.errors import CaprigError
 from caprig_dsp.methods.dc.discharge.cycling import analyze_gcd
 from caprig_dsp.methods.dc.discharge.options import DischargeOptions

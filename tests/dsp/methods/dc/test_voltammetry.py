@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from caprig.formats.analysis import analyze_file
+from caprig.analysis.files import analyze_file
 from caprig_bus.errors import CaprigError
 from caprig_dsp.methods.dc.voltammetry import analyze_cv
 from support.dc_curves import triangles, values, warned
