@@ -46,7 +46,10 @@ def application(client: Client, hosts: Iterable[str] = (), token: str = "") -> A
     def plotly(_: Request) -> Response:
         from caprig.figures.page import plotly_script
 
-        return FileResponse(plotly_script(), headers={"Cache-Control": "private, max-age=604800"})
+        # In one piece: each chunk of a FileResponse would wait for the GIL behind the page that is being built,
+        # and the browser would start on plotly only when it could have been done with it.
+        cached = {"Cache-Control": "private, max-age=604800"}
+        return Response(plotly_script().read_bytes(), headers=cached, media_type="text/javascript")
 
     routes = [
         Route("/", lambda _: FileResponse(_STATIC / "index.html")),
