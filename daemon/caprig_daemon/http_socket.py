@@ -1,4 +1,4 @@
-"""Binds the HTTP port in the daemon, so that a port in use is refused before anything starts."""
+"""The port and the token of an [http] table, taken before anything starts so that a bad one is refused."""
 
 import errno
 import socket
@@ -8,15 +8,18 @@ from caprig_bus.errors import CaprigError
 from caprig_daemon.config.tables import HttpTable
 
 
-def bind(http: HttpTable) -> socket.socket:
+def bind(http: HttpTable, option: str = "--http-port") -> socket.socket:
+    """Listen on the port. `option` is the one with which the user can choose another."""
     family = socket.AF_INET6 if ":" in http.host else socket.AF_INET
     try:
         return socket.create_server((http.host, http.port), family=family)
     except OSError as error:
-        cause = "is in use" if error.errno == errno.EADDRINUSE else f"cannot be opened ({error.strerror})"
-        raise CaprigError(
-            f"HTTP port {http.port} on {http.host} {cause}; choose another with --http-port"
-        ) from None
+        reason = str(error.strerror).partition(" (")[0]
+        if error.errno == errno.EADDRINUSE:
+            trouble = f"is in use; choose another with {option}"
+        else:
+            trouble = f"cannot be opened ({reason}); choose another host or port"
+        raise CaprigError(f"HTTP port {http.port} on {http.host} {trouble}") from None
 
 
 def address(listener: socket.socket) -> str:
@@ -29,11 +32,12 @@ def read_token(http: HttpTable, folder: Path) -> str:
         return ""
     path = folder / http.token_file
     try:
-        token = path.read_text(encoding="utf-8-sig").strip()
-    except (OSError, UnicodeError) as error:
-        raise CaprigError(
-            f"http.token_file: {path} cannot be read: {getattr(error, 'strerror', error)}"
-        ) from None
+        token = path.read_text(encoding="utf-8-sig", errors="replace").strip()
+    except OSError as error:
+        raise CaprigError(f"the token file {path} cannot be read: {error.strerror}") from None
     if len(token) < 16 or not (token.isascii() and token.isprintable()):
-        raise CaprigError(f"http.token_file: {path} must hold one line of at least 16 ASCII characters")
+        raise CaprigError(
+            f"the token file {path} must hold one line of at least 16 ASCII characters; "
+            "make one with 'openssl rand -hex 24'"
+        )
     return token

@@ -39,7 +39,7 @@ PARTS = (
 STATUS = Status(
     "bench", "running", 1, "0", EPOCH + 10, 5, 2, "", CELLS, *PARTS, StorageStatus(gaps=3, result_age=1)
 )
-TOKEN = {"Authorization": "Bearer s3cret"}
+TOKEN = {"Authorization": "Bearer a-secret-of-16-c"}
 
 
 @pytest.fixture
@@ -53,7 +53,7 @@ def live(tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("web")
-    (folder / "token").write_text("s3cret\r\n", encoding="utf-8-sig")
+    (folder / "token").write_text("a-secret-of-16-c\r\n", encoding="utf-8-sig")
     with dashboard(
         awkward_rig(folder / "rig"), "--token-file", folder / "token", "--allow-host", "Rig.Lab"
     ) as url:
@@ -290,13 +290,13 @@ def test_a_position_does_not_show_the_verdict_on_the_part_before(live, tmp_path)
 def test_every_route_needs_our_host_and_the_token_and_only_reads(server, path):
     for host in ("other.example", "localhost.other.example", "127.0.0.1.other.example:80", "192.0.2.1", ""):
         assert fetch(server + path, Host=host, **TOKEN).status == 403
-    for wrong in ("", "Bearer s3cre", "Basic ?", "Bearer é"):
+    for wrong in ("", "Bearer a-secret-of-16-", "Basic ?", "Bearer é"):
         assert fetch(server + path, Authorization=wrong).status == 401
     assert fetch(server + path, "POST", **TOKEN).status == 405
     for host in ("localhost:1", "[::1]:1", "rig.lab"):
         assert fetch(server + path, "HEAD", Host=host, **TOKEN).status == 200
     answer = fetch(
-        server + path, "HEAD", Authorization="Basic " + base64.b64encode(b"anyone:s3cret").decode()
+        server + path, "HEAD", Authorization="Basic " + base64.b64encode(b"anyone:a-secret-of-16-c").decode()
     )
     assert answer.status == 200
     assert "default-src 'none'; script-src 'self';" in answer.headers["Content-Security-Policy"]
@@ -304,12 +304,16 @@ def test_every_route_needs_our_host_and_the_token_and_only_reads(server, path):
 
 def test_a_server_that_cannot_start_says_why(cli, tmp_path):
     rig = store(tmp_path / "rig", name="x")
-    (tmp_path / "blank").write_text("\n")
+    (tmp_path / "short").write_text("a-secret-of-15c\n")
+    (tmp_path / "wide").write_text("a-secret-of-16-c", encoding="utf-16")
     with socket.create_server(("127.0.0.1", 0)) as taken:
         for options, message in [
-            (["--host", "0.0.0.0"], "give --token-file"),
-            (["--port", taken.getsockname()[1]], "choose another --host or --port"),
-            (["--token-file", tmp_path / "blank"], "blank"),
+            (["--host", "0.0.0.0"], "needs a token_file"),
+            (["--port", taken.getsockname()[1]], "is in use; choose another with --port"),
+            (["--host", "rig.lab"], "expected an IP address"),
+            (["--token-file", tmp_path / "short"], "at least 16 ASCII characters"),
+            (["--token-file", tmp_path / "wide"], "at least 16 ASCII characters"),
+            (["--token-file", tmp_path / "absent"], "absent cannot be read: No such file"),
             (["--rig", tmp_path], "data directory"),
         ]:
             code, _, error = cli("dashboard", "--rig", rig, *options)

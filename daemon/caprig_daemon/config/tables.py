@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validator
 
+from caprig_bus.loopback import is_loopback
 from caprig_bus.settings import Hertz, Seconds, Settings
 from caprig_daemon.config.cells import CellTable, Name, OneOrMore, Positive
 from caprig_daemon.hub.settings import BusSettings, StorageSettings
@@ -23,13 +24,15 @@ class HttpTable(Settings):
 
     @model_validator(mode="after")
     def _require_token(self) -> Self:
+        if is_loopback(self.host):
+            return self
         try:
-            local = self.host == "localhost" or ipaddress.ip_address(self.host).is_loopback
+            ipaddress.ip_address(self.host)
         except ValueError:
             raise ValueError(
                 f'host: expected an IP address, such as "127.0.0.1", got {self.host!r}'
             ) from None
-        if not local and not self.token_file:
+        if not self.token_file:
             raise ValueError(
                 f"host {self.host!r} can be reached from other machines, so it needs a token_file"
             )

@@ -1,11 +1,11 @@
 """The [bus] and [storage] tables of a rig file."""
 
-import ipaddress
 from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from caprig_bus.address import split_tcp
+from caprig_bus.loopback import is_loopback
 from caprig_bus.settings import Bytes, Seconds, Settings
 
 
@@ -28,16 +28,9 @@ class BusSettings(Settings):
 
     @model_validator(mode="after")
     def _check_keyless(self) -> Self:
-        if self.keyless and not (self.listen and _is_loopback(split_tcp(self.listen)[0])):
+        if self.keyless and not (self.listen and is_loopback(split_tcp(self.listen)[0].strip("[]"))):
             raise ValueError('keyless needs a loopback address, such as listen = "tcp://127.0.0.1:7750"')
         return self
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 class Retention(Settings):
