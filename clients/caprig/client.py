@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _Stored = TypeVar("_Stored", Result, Event)
-_FILTERS = {"since", "until", "after", "before"}
+_FILTERS = {"kind", "cell", "since", "until", "after", "before", "limit", "newest_first"}
 
 
 def connect(
@@ -185,7 +185,7 @@ class Client:
         newest_first: bool = False,
         **filters: Any,
     ) -> Iterator[_Stored]:
-        known = known | _FILTERS | {"kind", "cell"}
+        known = known | _FILTERS
         if unknown := filters.keys() - known:
             raise CaprigError(f"unknown filter {min(unknown)!r}; expected one of: {', '.join(sorted(known))}")
         op = f"{cls.__name__.lower()}s"

@@ -1,9 +1,15 @@
 """Arguments that several commands take."""
 
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from caprig_bus.errors import CaprigError
+
+#: A whole number that the wire and SQLite can hold.
+LARGEST = 2**62
 
 RigFile = Annotated[Path, typer.Argument(metavar="RIG.toml", help="The rig file.")]
 DataDir = Annotated[
@@ -16,4 +22,29 @@ HttpPort = Annotated[
 RigAddress = Annotated[
     str, typer.Option("--rig", metavar="RIG", help="A data directory, or tcp://host:port.")
 ]
+LocalRig = Annotated[str, typer.Option("--rig", metavar="DIR", help="The rig's data directory.")]
+Analysis = Annotated[str, typer.Option(metavar="NAME", help="A reprocessing, in place of the live results.")]
+Since = Annotated[
+    str | None, typer.Option(metavar="TIME", help='From this UTC time, such as "2026-03-01 14:30".')
+]
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="Up to this UTC time.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
+
+
+def time_span(since: str | None, until: str | None) -> tuple[float | None, float | None]:
+    """Read --since and --until as UTC seconds."""
+    start, end = _seconds(since, "--since"), _seconds(until, "--until")
+    if start is not None and end is not None and start > end:
+        raise CaprigError("--since is later than --until; swap them")
+    return start, end
+
+
+def _seconds(text: str | None, flag: str) -> float | None:
+    """Read an ISO 8601 time, which is UTC unless it says otherwise."""
+    if text is None:
+        return None
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise CaprigError(f'{flag}: expected a UTC time such as "2026-03-01 14:30", got {text!r}') from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

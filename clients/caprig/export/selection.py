@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from caprig.client import Client
 from caprig.export import rows, tables
 from caprig.export.output import replacing
 from caprig.figures.words import KINDS
+from caprig.views.choices import check_filters, refuse_unknown
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
 
@@ -46,17 +46,6 @@ class Selection:
         return client.results(self.kind, self.cell, run=self.run, analysis=self.analysis or "live", **span)
 
 
-def parse_time(text: str | None, flag: str) -> float | None:
-    """Read an ISO 8601 time, which is UTC unless it says otherwise."""
-    if text is None:
-        return None
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise CaprigError(f'{flag}: expected a UTC time such as "2026-03-01 14:30", got {text!r}') from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
 def export(client: Client, chosen: Selection, path: Path) -> str:
     """Write the file, and say what it holds."""
     suffix = path.suffix.lower()
@@ -86,19 +75,11 @@ def _check(client: Client, chosen: Selection, what: str) -> None:
                 "it needs --stream and a .npz file" if field.name in ("stream", "frames") else "leave it out"
             )
             raise CaprigError(f"--{field.name} does not apply to an export of {what}; {remedy}")
-    if chosen.since is not None and chosen.until is not None and chosen.since > chosen.until:
-        raise CaprigError("--since is later than --until; swap them")
-    counts = client.counts(chosen.analysis or "live")
-    known = {
-        "cell": {*counts, *client.describe().get("cells", ())},
-        "kind": {"thermal"} if what == "thermal maps" else {*KINDS}.union(*counts.values()),
-        "stream": {*client.streams()} if chosen.stream else set(),
-    }
-    for name, names in known.items():
-        if (given := getattr(chosen, name)) is not None and given not in names:
-            raise CaprigError(
-                f"unknown {name} {given!r}; expected one of: {', '.join(sorted(names)) or 'none'}"
-            )
+    check_filters(client, chosen.analysis or "live", chosen.kind, chosen.cell)
+    if what == "thermal maps":
+        refuse_unknown("kind", [chosen.kind], ["thermal"])
+    if what == "raw data":
+        refuse_unknown("stream", [chosen.stream], client.streams())
 
 
 def _sheets(client: Client, chosen: Selection, what: str, by_kind: bool) -> list[rows.Sheet]:
@@ -111,11 +92,9 @@ def _sheets(client: Client, chosen: Selection, what: str, by_kind: bool) -> list
     if not by_kind:
         return [_measured(client, chosen, what)]
     stored = [kind for kinds in client.counts(chosen.analysis or "live").values() for kind in kinds]
-    kinds = (
-        [chosen.kind]
-        if chosen.kind
-        else [kind for kind in dict.fromkeys([*KINDS, *stored]) if kind in stored]
-    )
+    kinds = [
+        kind for kind in dict.fromkeys([*KINDS, *stored]) if kind in stored and chosen.kind in (None, kind)
+    ]
     sheets = [replace(_measured(client, replace(chosen, kind=kind), what), name=kind) for kind in kinds]
     sheets = [sheet for sheet in sheets if sheet.count] or [_measured(client, chosen, what)]
     extras = ("events", "gaps") if chosen.table is None else ()
@@ -136,9 +115,8 @@ def _arrays(client: Client, chosen: Selection, path: Path) -> str:
     from caprig.export.arrays import write_maps, write_raw
 
     if not chosen.stream:
-        return (
-            f"thermal maps of {write_maps(path, replace(chosen, kind='thermal').results(client)):,} results"
-        )
+        count = write_maps(path, replace(chosen, kind="thermal").results(client))
+        return f"thermal maps of {count:,} results"
     match = re.fullmatch(r"(\d{0,18}):(\d{0,18})", chosen.frames or ":", re.ASCII)
     if not match:
         raise CaprigError(f"--frames: expected sequence numbers such as 100:250, got {chosen.frames!r}")

@@ -65,10 +65,8 @@ def nyquist(results: Sequence[Result]) -> list[Figure]:
     knee = every[-every.imag < every.real]
     side = 1.4 * float(np.ptp(knee.real)) if knee.size else 0.0
     if 0 < 3 * side < np.nanmax(-every.imag):
-        left, bottom = (
-            float(knee.real.min()) - side / 10,
-            max(float(np.min(-knee.imag)), -side / 4) - side / 10,
-        )
+        left = float(knee.real.min()) - side / 10
+        bottom = max(float(np.min(-knee.imag)), -side / 4) - side / 10
         x, y = x | {"range": [left, left + side]}, y | {"range": [bottom, bottom + side]}
         drawn.append(figure("Nyquist plot, at the knee", traces, x, y, showlegend=False))
     return drawn

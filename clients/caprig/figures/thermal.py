@@ -86,12 +86,7 @@ def maps(result: Result) -> list[Figure]:
             drawn.append(_heatmap(title, unit, values, top, left, result.data.get("map_step", 1)))
             if row and column and key in ("mean_rise", "max_rise"):
                 mark = points([column.value], [row.value], "hot spot", _MARK)
-                mark["marker"] = {
-                    "symbol": "circle-open",
-                    "size": 12,
-                    "color": "#1f77c4",
-                    "line": {"width": 2},
-                }
+                mark["marker"] = {"symbol": "circle-open", "size": 12, "color": BLUE, "line": {"width": 2}}
                 drawn[-1]["data"].append(mark)
     return drawn
 

@@ -12,6 +12,7 @@ from caprig.printing import format_quantity
 from caprig.report.methods import METHODS
 from caprig.report.setup import protocol_lines, setup_panel
 from caprig.views import standing
+from caprig.views.choices import known_cells, refuse_unknown
 from caprig.views.events import events_panel, gaps_panel
 from caprig.views.history import History
 from caprig.views.measurements import HEADLINES, health_panel, measurement_panel
@@ -40,9 +41,8 @@ class Report:
         self._client, self._run, self._analysis = client, run, analysis
         self._counts = client.counts(analysis)
         self._description = client.describe(analysis)
-        known = list(dict.fromkeys([*self._description.get("cells", ()), *self._counts]))
-        if unknown := [cell for cell in cells if cell not in known]:
-            raise CaprigError(f"unknown cell {unknown[0]!r}; expected one of: {', '.join(known)}")
+        known = known_cells(client, analysis)
+        refuse_unknown("cell", cells, known)
         self._chapters = [self._chapter(cell) for cell in known if not cells or cell in cells]
         if run and not any(chapter.newest for chapter in self._chapters):
             last = max((chapter.last_run for chapter in self._chapters), default=0)
@@ -78,21 +78,16 @@ class Report:
         latest = self._client.latest(cell=cell, analysis=self._analysis)
         last_run = max((result.origin.run for result in latest if result.origin), default=0)
         run, kinds = self._run or last_run, self._counts.get(cell, ())
-        found = (
-            one for kind in kinds for one in self._results(kind, cell, run=run, newest_first=True, limit=1)
-        )
-        return Chapter(
-            cell,
-            run,
-            last_run,
-            {one.kind: standing.last_whole(self._client, one, self._analysis) for one in found},
-        )
+        newest = {
+            kind: standing.last_whole(self._client, result, self._analysis)
+            for kind in kinds
+            for result in self._results(kind, cell, run=run, newest_first=True, limit=1)
+        }
+        return Chapter(cell, run, last_run, newest)
 
     def _panels(self, chapter: Chapter) -> list[Panel]:
-        health, history = (
-            chapter.newest.get("health"),
-            History(self._client, chapter.cell, chapter.run, self._analysis),
-        )
+        health = chapter.newest.get("health")
+        history = History(self._client, chapter.cell, chapter.run, self._analysis)
         measured = [chapter.newest[kind] for kind in HEADLINES if kind in chapter.newest]
         panels = [measurement_panel(result, health, history) for result in measured]
         return [health_panel(health), *panels] if health else panels

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
-from caprig.figures import words
+from caprig.figures import thermal, words
 from caprig.figures.page import render
 from caprig.figures.style import Figure
 from caprig.views.events import events_panel, gaps_panel
@@ -18,7 +18,7 @@ from caprig.views.panel import Panel
 from caprig.views.screening import Tally
 from caprig.views.standing import screening_badge
 from caprig.web import cards
-from caprig.web.samples import Samples, camera_image, newest_frame
+from caprig.web.samples import Samples, newest_frame
 from caprig.web.snapshot import Observer, Snapshot
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
@@ -167,7 +167,8 @@ class Pages:
         frame = newest_frame(self._client, stream, heads)
         if frame is None:
             return Panel("Camera", "No image is stored.")
-        return Panel("Camera", words.utc(frame.time), figures=[camera_image(frame, region)])
+        image = thermal.image(frame.values("temperature")[-1], region)
+        return Panel("Camera", words.utc(frame.time), figures=[image])
 
 
 def _heading(now: Snapshot, name: str) -> Panel:

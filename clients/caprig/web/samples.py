@@ -1,13 +1,12 @@
 """The newest raw data of one cell, fetched from the journal while somebody looks."""
 
 from collections import deque
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from caprig.client import Client
-from caprig.figures import curves, thermal
+from caprig.figures import curves
 from caprig.figures.style import Figure
 from caprig_bus.messages import Frame
 
@@ -79,7 +78,3 @@ def newest_frame(client: Client, stream: str, heads: dict[str, int]) -> Frame | 
             if isinstance(frame, Frame) and frame.data.size and not frame.notes.get("shutter"):
                 return frame
     return None
-
-
-def camera_image(frame: Frame, region: Sequence[int] | None) -> Figure:
-    return thermal.image(frame.values("temperature")[-1], region)

@@ -36,7 +36,7 @@ def _command(
 ) -> None:
     from caprig.client import connect
     from caprig.printing import plain
-    from caprig_bus.settings import unknown
+    from caprig.views.choices import refuse_unknown
     from caprig_bus.status import ALLOWED
 
     if bool(cells) == every:
@@ -46,8 +46,7 @@ def _command(
         states = {cell.name: cell.state for cell in client.status().cells}
         # Serial numbers go by position, so with them no cell may be passed over.
         cells = cells or [name for name, state in states.items() if serials or state in ALLOWED[action]]
-        for name in set(cells) - states.keys():
-            raise CaprigError(unknown("cell", name, list(states)))
+        refuse_unknown("cell", cells, states)
         if serials and len(serials) != len(cells):
             raise CaprigError(
                 f"there are {len(serials)} serial numbers for {len(cells)} cells; give one for each"
@@ -55,14 +54,9 @@ def _command(
         if not cells:
             print(f"There is no cell to {action}.")
         for index, name in enumerate(cells):
+            serial = {"serial": serials[index]} if serials else {}
             try:
-                print(
-                    plain(
-                        client.command(
-                            action, name, **options, **({"serial": serials[index]} if serials else {})
-                        )
-                    )
-                )
+                print(plain(client.command(action, name, **options, **serial)))
             except CaprigError as error:
                 print("caprig:", plain(str(error)), file=sys.stderr)
                 refused = True

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from caprig.cli.options import RigAddress
+from caprig.cli.options import LARGEST, RigAddress, Since, Until, time_span
 
 
 def export(
@@ -19,12 +19,12 @@ def export(
     ] = None,
     kind: Annotated[str | None, typer.Option(help="Only results of this kind, such as gcd.")] = None,
     cell: Annotated[str | None, typer.Option(help="Only this cell.")] = None,
-    run: Annotated[int | None, typer.Option(min=1, max=2**62, help="Only this run.")] = None,
+    run: Annotated[int | None, typer.Option(min=1, max=LARGEST, help="Only this run.")] = None,
     analysis: Annotated[
         str | None, typer.Option(help="A reprocessing, in place of the live results.")
     ] = None,
-    since: Annotated[str | None, typer.Option(help='From this UTC time, such as "2026-03-01 14:30".')] = None,
-    until: Annotated[str | None, typer.Option(help="Up to this UTC time.")] = None,
+    since: Since = None,
+    until: Until = None,
     stream: Annotated[str | None, typer.Option(help="Raw data for a .npz file, such as raw.dc.A.")] = None,
     frames: Annotated[
         str | None, typer.Option(help="Only these frames of it: FIRST:LAST, both included.")
@@ -38,8 +38,7 @@ def export(
     from caprig.export import selection
     from caprig.printing import plain
 
-    start, end = selection.parse_time(since, "--since"), selection.parse_time(until, "--until")
-    chosen = selection.Selection(table, kind, cell, run, analysis, start, end, stream, frames)
+    chosen = selection.Selection(table, kind, cell, run, analysis, *time_span(since, until), stream, frames)
     with connect(rig) as client:
         contents = selection.export(client, chosen, output)
     print(plain(f"Wrote {output} ({contents})."))

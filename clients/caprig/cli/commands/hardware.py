@@ -33,7 +33,10 @@ def devices(as_json: AsJson = False) -> None:
         for row in rows:
             print(json.dumps(dict(zip(headers, row, strict=True))))
     else:
-        print_table(headers, rows) if rows else print("No instrument was found.")
+        if rows:
+            print_table(headers, rows)
+        else:
+            print("No instrument was found.")
         print(plain(f"Drivers: {', '.join(sorted(drivers()))}. An instrument on a network is not listed."))
     for name, problem in problems.items():
         typer.echo(plain(f"{name} could not look: {problem}"), err=True)

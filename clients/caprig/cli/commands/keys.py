@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-_Rig = Annotated[str, typer.Option(help="The rig's data directory.")]
+from caprig.cli.options import LocalRig
+from caprig_bus.errors import CaprigError
 
 
 def register(app: typer.Typer) -> None:
@@ -19,7 +20,7 @@ def register(app: typer.Typer) -> None:
 
 def add(
     name: Annotated[str, typer.Argument(help="Who or what will hold the key. Commands are logged under it.")],
-    rig: _Rig,
+    rig: LocalRig,
     rights: Annotated[str, typer.Option(help="Any of read, control and submit, with commas.")] = "read",
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Default: NAME.key")] = None,
 ) -> None:
@@ -27,7 +28,6 @@ def add(
     from caprig.printing import plain
     from caprig_bus.address import KEY_VARIABLE, Address
     from caprig_bus.archive import store_path
-    from caprig_bus.errors import CaprigError
     from caprig_bus.keys import RIGHTS, KeyRing
 
     asked = set(re.split(r"[,\s]+", rights.strip(", ").lower()))
@@ -47,7 +47,7 @@ def add(
     print(plain(f"   {KEY_VARIABLE}={key_file.name} caprig watch --rig tcp://THIS-HOST:PORT"))
 
 
-def show(rig: _Rig) -> None:
+def show(rig: LocalRig) -> None:
     """List the allowed keys."""
     from caprig.printing import print_table
     from caprig_bus.address import Address
@@ -62,7 +62,9 @@ def show(rig: _Rig) -> None:
         print("No key is allowed. 'caprig keys add' makes one.")
 
 
-def remove(name: Annotated[str, typer.Argument(help="As 'caprig keys list' shows it.")], rig: _Rig) -> None:
+def remove(
+    name: Annotated[str, typer.Argument(help="As 'caprig keys list' shows it.")], rig: LocalRig
+) -> None:
     """Withdraw a key. A running daemon shuts it out within a second."""
     from caprig.printing import plain
     from caprig_bus.address import Address

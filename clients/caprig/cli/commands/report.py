@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from caprig.cli.options import RigAddress
+from caprig.cli.options import LARGEST, Analysis, RigAddress
 from caprig_bus.errors import CaprigError
 
 
@@ -14,9 +14,9 @@ def report(
     output: Annotated[Path, typer.Option("--output", "-o", help="A .html file.")],
     cell: Annotated[list[str] | None, typer.Option(help="Only this cell. May be repeated.")] = None,
     run: Annotated[
-        int | None, typer.Option(min=1, max=2**62, help="This run, in place of each cell's newest.")
+        int | None, typer.Option(min=1, max=LARGEST, help="This run, in place of each cell's newest.")
     ] = None,
-    analysis: Annotated[str, typer.Option(help="A reprocessing, in place of the live results.")] = "live",
+    analysis: Analysis = "live",
 ) -> None:
     """Write a report that needs no other file and no network.
 

@@ -5,13 +5,16 @@ from typing import Annotated, Any
 
 import typer
 
+from caprig.cli.options import LocalRig
+from caprig_bus.errors import CaprigError
+
 
 def register(app: typer.Typer) -> None:
     app.command()(reprocess)
 
 
 def reprocess(
-    rig: Annotated[str, typer.Option(help="A data directory.")],
+    rig: LocalRig,
     name: Annotated[
         str | None, typer.Option(help="What to call the results. Default: reprocess-1, -2...")
     ] = None,
@@ -39,7 +42,6 @@ def reprocess(
     from caprig.printing import plain
     from caprig.storage import reprocessing
     from caprig_bus.address import Address
-    from caprig_bus.errors import CaprigError
 
     data_dir = Address.local(rig, "reprocess")
     changes = _read_settings(settings) if settings else {}
@@ -67,7 +69,6 @@ def _read_settings(path: Path) -> dict[str, Any]:
     import tomllib
 
     from caprig.formats.text import read_text
-    from caprig_bus.errors import CaprigError
 
     try:
         table = tomllib.loads(read_text(path)).get("analysis")

@@ -1,21 +1,19 @@
 """`caprig verify`"""
 
 import json
-from typing import Annotated
 
 import typer
+
+from caprig.cli.options import AsJson, LocalRig
 
 
 def register(app: typer.Typer) -> None:
     app.command()(verify)
 
 
-def verify(
-    rig: Annotated[str, typer.Option(help="A data directory.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the report as one object.")] = False,
-) -> None:
+def verify(rig: LocalRig, as_json: AsJson = False) -> None:
     """Check the journal and the store, and list gaps. Exit with 1 on damage; a recorded gap is not damage."""
-    from caprig.cli.terminal.lines import clock
+    from caprig.figures.words import utc
     from caprig.printing import format_value, plain, print_table
     from caprig.storage import integrity
     from caprig_bus import shapes
@@ -37,7 +35,7 @@ def verify(
         ]
         print_table(("stream", "frames", "sequence", "size", "last segment"), rows)
         for gap in report.gaps:
-            when = f" at {clock(gap.time)} UTC" if gap.time else ""
+            when = f" at {utc(gap.time)} UTC" if gap.time else ""
             length = f" for {format_value(gap.duration, 's')}" if gap.duration else ""
             print(plain(f"gap: {gap.stream} {gap.seq} to {gap.last_seq}{when}{length}: {gap.reason}"))
         for text in report.damage:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from caprig.cli.options import RigAddress
+from caprig.cli.options import AsJson, RigAddress
 
 
 def register(app: typer.Typer) -> None:
@@ -20,7 +20,7 @@ def watch(
             metavar="[PREFIX]...", help="Such as result.gcd. or raw.dc.A; by default results and events."
         ),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one object a line.")] = False,
+    as_json: AsJson = False,
     new: Annotated[bool, typer.Option("--new", help="Print only what comes from now on.")] = False,
 ) -> None:
     """Follow a running rig: a live screen, or with PREFIX, --json or a pipe a line for every message."""

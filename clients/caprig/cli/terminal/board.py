@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from rich.cells import cell_len
 from rich.text import Text
 
-from caprig.cli.terminal.lines import clock
+from caprig.cli.terminal.status import is_fresh
+from caprig.figures.words import utc
 from caprig.printing import PLUS_MINUS, format_quantity, format_value, plain
 from caprig_bus.messages import Event, Result
 from caprig_bus.status import CellStatus, Status
@@ -22,8 +23,6 @@ _FIGURES = (
 )
 _GRAVE = {"tripped", "end_of_life", "fail", "open_contact", "shorted_contact", "alarm"}
 _DOUBTFUL = {"waiting", "paused", "early_warning", "degrading", "indeterminate", "warning"}
-#: Seconds after which a cell's sample is no longer shown as the present value.
-_OLD_SAMPLE = 10.0
 
 
 @dataclass
@@ -50,6 +49,11 @@ def _gravity(word: str) -> int:
     return 2 if word in _GRAVE else int(word in _DOUBTFUL)
 
 
+def _standing(cell: CellStatus) -> str:
+    """Give the word that colours a cell. A pause that the daemon made is as grave as a trip."""
+    return "alarm" if cell.needs_operator else cell.state
+
+
 def _styled(text: str, word: str = "") -> Text:
     return Text(plain(text), ("", "yellow", "bold red")[_gravity(word)])
 
@@ -58,7 +62,7 @@ def render(board: Board, header: list[Text], width: int, height: int, page: int)
     """Return at most `height` lines. Cells that do not fit take turns by `page`."""
     top = [*header, *_headline(board)]
     events = [
-        _styled(f"{clock(e.time)[11:]} {e.cell + ': ' if e.cell else ''}{e.text}", e.severity)
+        _styled(f"{utc(e.time)[11:]} {e.cell + ': ' if e.cell else ''}{e.text}", e.severity)
         for e in board.events
     ]
     bottom = [Text(), *events, Text(PLUS_MINUS + " * has a warning.", "dim")]
@@ -78,7 +82,7 @@ def _headline(board: Board) -> list[Text]:
     counts = Counter(cell.state for cell in status.cells)
     states = ", ".join(f"{count} {state}" for state, count in counts.items())
     lines.append(
-        Text(plain(f"{status.rig}  {clock(status.time)} UTC  {states}"), "dim" if board.stale else "bold")
+        Text(plain(f"{status.rig}  {utc(status.time)} UTC  {states}"), "dim" if board.stale else "bold")
     )
     if status.state == "starting" and not board.stale:
         lines.append(Text("Waiting for the analysis nodes. They compile on a first start.", "yellow"))
@@ -91,11 +95,11 @@ def _headline(board: Board) -> list[Text]:
 def _describe(board: Board, cell: CellStatus) -> dict[str, Text]:
     """Give a cell's entries by label, the most needed first."""
     doing = (cell.label or cell.step) if cell.state == "running" else f"{cell.state} {cell.interlock}".strip()
-    fresh = (cell.sample_age or 0) < _OLD_SAMPLE
+    fresh = is_fresh(cell)
     verdict = board.verdict(cell)
     entries = {
         "Cell": Text(plain(cell.name), "bold"),
-        "Step": _styled(doing, cell.state),
+        "Step": _styled(doing, _standing(cell)),
         "Verdict": _styled(verdict.replace("_", " "), verdict),
         "Voltage": Text(f"{cell.voltage:.3f} V" if fresh and cell.voltage is not None else ""),
         "Current": Text(format_value(cell.current, "A", 3) if fresh and cell.current is not None else ""),
@@ -122,7 +126,7 @@ def _cells(board: Board, width: int, height: int, page: int) -> list[Text]:
             21,
         )
     # Cells in trouble come first, and on every page while they take no more than half of it.
-    gravity = [max(_gravity(cell.state), _gravity(board.verdict(cell))) for cell in cells]
+    gravity = [max(_gravity(_standing(cell)), _gravity(board.verdict(cell))) for cell in cells]
     order = sorted(range(len(cells)), key=lambda index: -gravity[index])
     footer, pages = [], 1
     if len(order) >= height:

@@ -2,34 +2,31 @@
 
 import sys
 import threading
-import time
 from collections.abc import Callable
 
+from caprig.figures.words import utc
 from caprig.printing import plain, summary
 from caprig_bus.messages import Event, Frame, Message, Result
 from caprig_bus.subscriber import Subscription
 
 
-def clock(seconds: float) -> str:
-    """Write UTC seconds as a date and a time."""
-    return time.strftime("%Y-%m-%d %H:%M:%S", time.gmtime(seconds if 0 <= seconds < 1e11 else 0))
-
-
 def line(message: Message) -> str:
     """Put a message on one line, after its time in UTC."""
-    seconds = (
-        (message.origin.time if message.origin else 0.0) if isinstance(message, Result) else message.time
-    )
     if isinstance(message, Result):
-        text = "; warning: ".join([summary(message), *message.warnings])
-    elif isinstance(message, Event):
+        seconds = message.origin.time if message.origin else 0.0
+        return _stamped(seconds, message.topic, "; warning: ".join([summary(message), *message.warnings]))
+    if isinstance(message, Event):
         text = message.text if message.severity == "info" else f"{message.severity.upper()}: {message.text}"
     elif isinstance(message, Frame):
         size = " x ".join(map(str, message.data.shape))
         text = " ".join([f"#{message.seq}", size, *{step.kind for step in message.steps}, message.end])
     else:
         text = f"GAP #{message.seq} to #{message.last_seq}: {message.reason}"
-    return plain(f"{clock(seconds) if seconds else '-':19}  {message.topic.rstrip('.')}  {text}".rstrip())
+    return _stamped(message.time, message.topic, text)
+
+
+def _stamped(seconds: float, topic: str, text: str) -> str:
+    return plain(f"{utc(seconds) if seconds else '-':19}  {topic.rstrip('.')}  {text}".rstrip())
 
 
 def print_lines(messages: Subscription, form: Callable[[Message], str], stop: threading.Event) -> None:

@@ -1,7 +1,15 @@
 """Prints a rig's status for people."""
 
+from caprig.figures.words import duration
 from caprig.printing import format_value, plain, print_table
 from caprig_bus.status import CellStatus, Status
+
+#: Seconds after which a cell's sample is no longer shown as the present value.
+_OLD_SAMPLE = 10.0
+
+
+def is_fresh(cell: CellStatus) -> bool:
+    return (cell.sample_age or 0) < _OLD_SAMPLE
 
 
 def needs_attention(status: Status) -> list[str]:
@@ -24,20 +32,21 @@ def _row(cell: CellStatus) -> list[str]:
         "" if cell.voltage is None else f"{cell.voltage:.3f} V",
         "" if cell.current is None else format_value(cell.current, "A", 3),
         "" if cell.temperature is None else f"{cell.temperature:.1f} °C",
+        ""
+        if cell.sample_age is None
+        else "now"
+        if is_fresh(cell)
+        else f"{duration(round(cell.sample_age))} ago",
     ]
 
 
 def print_status(status: Status) -> None:
     storage, lags = status.storage, {node.name: node.lag for node in status.nodes}
     print(plain(f"{status.rig}: {status.state} for {status.uptime:.0f} s, pid {status.pid}. {status.http}"))
-    headers = ["cell", "state", "step", "cycle", "done", "voltage", "current", "temperature"]
+    headers = ["cell", "state", "step", "cycle", "done", "voltage", "current", "temperature", "sampled"]
     print_table(headers, [_row(cell) for cell in status.cells])
     restarts = {process.name: process.restarts for process in status.processes}
-    processes = [
-        name
-        + (f" ({', '.join(notes)})" if (notes := _notes(lags.get(name, 0), restarts.get(name, 0))) else "")
-        for name in restarts | lags
-    ]
+    processes = [_process(name, lags.get(name, 0), restarts.get(name, 0)) for name in restarts | lags]
     lines = [
         *(
             f"Cell {cell.name}: {cell.reason}"
@@ -53,5 +62,6 @@ def print_status(status: Status) -> None:
     print("\n".join(map(plain, lines)))
 
 
-def _notes(lag: int, restarts: int) -> list[str]:
-    return [text for text, count in ((f"{lag} behind", lag), (f"restarts: {restarts}", restarts)) if count]
+def _process(name: str, lag: int, restarts: int) -> str:
+    notes = [text for text, count in ((f"{lag} behind", lag), (f"restarts: {restarts}", restarts)) if count]
+    return f"{name} ({', '.join(notes)})" if notes else name
