@@ -67,12 +67,8 @@ def test_stored_data_reads_alike_by_every_route(client, monkeypatch):
     monkeypatch.setattr(store, "SERIES_ROWS", 250)
     monkeypatch.setattr("caprig.client.SERIES_ROWS", 250)
     series = client.series("A", "gcd", "capacitance", after=10)
-    assert (series.unit, series.cycle, series.u[0], series.complete[0]) == (
-        "F",
-        list(range(11, 601)),
-        0.01,
-        True,
-    )
+    assert (series.unit, series.u[0], series.complete[0]) == ("F", 0.01, True)
+    assert series.cycle == list(range(11, 601))
     assert series.value == [10 - n / 100 for n in series.cycle]
     assert series.conditions == [{"current": n % 2} for n in series.cycle]
     assert client.series("A", "gcd", "nothing").seq == []

@@ -105,6 +105,7 @@ def test_times_are_utc_unless_they_say_otherwise(rig, export):
         ("r.csv", ["--stream", "raw.dc.A"], "a .npz file"),
         ("r.csv", ["--table", "gaps", "--run", "1"], "--run does not apply"),
         ("r.npz", [], "no stored thermal result"),
+        ("r.npz", ["--kind", "gcd"], "expected one of: thermal"),
         ("r.npz", ["--stream", "raw.dc.Z"], "unknown stream"),
     ],
 )
@@ -143,10 +144,8 @@ def test_raw_data_comes_in_its_units_with_steps_and_gaps_placed(tmp_path, export
         assert raw["voltage"] == pytest.approx(np.repeat([1e-4, 2e-4, 5e-4], 4))
         assert list(raw["time"][6:10]) == [1.5, 1.75, 4.0, 4.25]
         assert (raw["start_time"], json.loads(str(raw["units"]))["current"]) == (EPOCH + 1, "A")
-        assert [list(raw[f"gap_{key}"]) for key in ("index", "duration", "reason")] == [
-            [8],
-            [2.0],
-            ["overrun"],
+        assert list(zip(raw["gap_index"], raw["gap_duration"], raw["gap_reason"], strict=True)) == [
+            (8, 2.0, "overrun")
         ]
         assert (list(raw["step_index"]), list(raw["step_record"])) == ([0, 8], [1, 2])
     with np.load(export(rig, "u.npz", "--stream", "raw.dc.A", "--since", "2023-11-14 22:13:25")) as raw:
@@ -163,17 +162,12 @@ def test_thermal_maps_keep_their_masks_and_their_place_in_the_image(tmp_path, ex
     data = {"maps": {"mean_rise": [[1.5, None]]}, "region": [3, 4, 5, 7]}
     rig = store(tmp_path / "rig", [discharge(1), result(2, kind="thermal", data=data)], name="x")
     with np.load(export(rig, "maps.npz")) as maps:
-        assert (list(maps["seq"]), list(maps["cell"]), maps["region"].tolist()) == (
-            [2],
-            ["A"],
-            [[3, 4, 5, 7]],
-        )
+        assert [maps[key].tolist() for key in ("seq", "cell", "region")] == [[2], ["A"], [[3, 4, 5, 7]]]
         np.testing.assert_array_equal(maps["mean_rise_2"], [[1.5, np.nan]])
 
 
-def test_a_curve_says_whether_its_data_was_cut_short(cli, tmp_path):
+def test_a_curve_says_whether_its_data_was_cut_short(export, tmp_path):
     whole, cut = spectrum(1), spectrum(2)
     rig = store(tmp_path / "rig", [whole, replace(cut, origin=replace(cut.origin, complete=False))], name="x")
-    assert cli("export", "--rig", rig, "--table", "curves", "-o", tmp_path / "c.csv").code == 0
-    rows = csv.DictReader((tmp_path / "c.csv").read_text("utf-8-sig").splitlines())
+    rows = read_csv(export(rig, "c.csv", "--table", "curves"))
     assert [row["complete"] for row in rows] == ["True"] * 3 + ["False"] * 3

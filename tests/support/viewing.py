@@ -1,4 +1,4 @@
-"""A stored rig with awkward names, a dashboard server, and a browser to look at them."""
+"""Stored rigs, a dashboard server, and a browser to look at them."""
 
 import http.client
 import subprocess
@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from caprig_bus.messages import Event, Gap, Quantity
 from caprig_daemon.hub.store_writer import StoreWriter
-from support.hub import EPOCH, result
+from support.hub import EPOCH, frame, result, running_hub, submit
 
 NAMES = ["<script>", "=1+1", 'a"b', "</script><img src=x onerror=alert(1)>", "50% é/#&amp; 1?"]
 CHROMIUM_FLAGS = [
@@ -88,6 +88,15 @@ def awkward_rig(rig):
         cells={name: {"capacitance": 10.0, "rated_voltage": 2.7, "protocol": NAMES[0]} for name in NAMES},
         protocols={NAMES[0]: steps},
     )
+
+
+def stopped_rig(rig):
+    """Run a hub that stores 31 results, and two frames with a gap between them."""
+    with running_hub(rig) as hub:
+        submit(rig, *(result(n) for n in range(1, 31)), result(1, "[red]\x1b", "cv"))
+        for message in (frame(1, "raw.ac.A"), Gap("raw.ac.A", "overrun", 1.7e9, 0.5), frame(3, "raw.ac.A")):
+            hub.send(message)
+    return rig
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from support.keithley import Keithley2400Emulator, plain_cell
 from support.rigs import write_rig, write_tables
 from support.serial_instruments import LcusEmulator, Sr560Emulator
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[4]
 BENCHES = sorted(path.stem for path in (ROOT / "daemon/caprig_daemon/benches").glob("*.toml"))
 REST = [{"step": "rest", "duration": 1}]
 

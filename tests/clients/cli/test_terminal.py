@@ -12,6 +12,7 @@ import caprig
 from caprig.cli.terminal import live
 from caprig.cli.terminal.board import Board, render
 from caprig.cli.terminal.lines import line
+from caprig.cli.terminal.status import print_status
 from caprig_bus.messages import Event, Gap, Quantity
 from caprig_bus.status import CellStatus, Status, StorageStatus
 from support.hub import EPOCH, frame, result, running_hub, submit
@@ -38,6 +39,20 @@ def test_forty_cells_take_turns_and_a_tripped_one_stays():
     pages = [drawn(board, page) for page in range(3)]
     assert [name for name in names if name not in "".join(pages)] == []
     assert all("cell33  tripped" in page and "10.000 ± 0.010 F" in page for page in pages)
+
+
+def test_a_cell_that_the_daemon_halted_is_red_and_comes_before_one_that_an_operator_paused():
+    cells = [CellStatus(name, "paused", needs_operator=name == "E") for name in "ABCDE"]
+    lines = render(Board(replace(status(""), cells=cells)), [], 80, 23, 0)
+    rows = [line for line in lines if line.plain[1:].lstrip().startswith("paused")]
+    assert [(row.plain[0], row.spans[1].style) for row in rows[:2]] == [("E", "bold red"), ("A", "yellow")]
+
+
+def test_the_status_gives_the_age_of_an_old_reading(capsys):
+    cells = [CellStatus(name, "paused", voltage=2.5, sample_age=age) for name, age in (("A", 1), ("B", 600))]
+    print_status(replace(status(""), cells=cells))
+    rows = [" ".join(row.split()) for row in capsys.readouterr().out.splitlines()]
+    assert rows[3:5] == ["A paused 0 2.500 V now", "B paused 0 2.500 V 10.0 min ago"]
 
 
 def test_a_starting_rig_says_what_it_waits_for():
