@@ -2,14 +2,13 @@
 
 They cannot measure with the output off. So a resting cell sees a source of 0 A on the lowest range, which is
 a voltmeter, and each reading checks that no current flows. A meter that is only a source takes no such readings,
-so `off` opens its output relay. Nothing sends *RST: it selects an off state that drains.
+so `off` opens its output relay.
 """
 
 import math
 import time
-from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Literal, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,39 +24,35 @@ from caprig_daemon.devices.interface import (
     Role,
     Source,
 )
-from caprig_daemon.devices.keithley.scpi import Scpi
+from caprig_daemon.devices.keithley.commands import CommandSet, Function
 from caprig_daemon.devices.keithley.settings import MeterSettings
 from caprig_daemon.devices.keithley.timeline import Timeline
 
-Function = Literal["CURR", "VOLT"]
-
 _PORTS: dict[Role, str] = {"voltage": "voltage", "current": "current", "source": ""}
+# A range reads 5 % past its name.
 _OVER_RANGE = 1.05
 # A current source whose voltage limit is under the cell's voltage draws a current that can damage it.
 _HEADROOM = 0.02
+# A reading older than so many seconds is taken again before a voltage limit rests on it.
 _FRESH = 1.0
 # So many readings in a row of more than this current, at rest, are no open circuit.
 _LEAK, _LEAKY_READINGS = 1e-4, 3
-
 
 MeterSettingsT = TypeVar("MeterSettingsT", bound=MeterSettings)
 
 
 class Meter(Device[MeterSettingsT], AnalogInput, Source):
-    _models: ClassVar[tuple[str, ...]]
-    _off_state_headers: ClassVar[tuple[str, ...]]
-    _stamp_wrap: ClassVar[float] = math.inf
+    #: The voltage range, and the most current that it can drive there.
     _volts, _amperes = 20.0, 1.0
 
-    def __init__(self, settings: MeterSettingsT, place: Place, scpi: Scpi) -> None:
+    def __init__(self, settings: MeterSettingsT, place: Place, commands: CommandSet) -> None:
         super().__init__(settings, place)
-        self._scpi, self._connection = scpi, scpi.connection
+        self._commands, self._scpi, self._connection = commands, commands.scpi, commands.scpi.connection
         self._ports: Sequence[str] = ()
-        self._reset()
+        self._reset(clock_factor=1.0)
 
-    def _reset(self, identity: str = "") -> None:
-        factor = self.settings.clock_factor or self._clock_factor(identity)
-        self._timeline = Timeline(factor, self._stamp_wrap, self.settings.clock_tolerance)
+    def _reset(self, clock_factor: float) -> None:
+        self._timeline = Timeline(clock_factor, self._commands.stamp_wrap, self.settings.clock_tolerance)
         #: None while the output is off.
         self._function: Function | None = None
         self._level, self._limit = 0.0, math.nan
@@ -70,29 +65,6 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
         self._fault = ""
         #: After `safe`, a read that comes late must not close the output relay again.
         self._isolated = False
-
-    @abstractmethod
-    def _set_up(self) -> list[str]:
-        """List the lines that set everything which a reading depends on, with the output off."""
-
-    @abstractmethod
-    def _set_limit(self, function: Function, limit: float) -> None:
-        """Limit the other quantity while `function` is or will be the source."""
-
-    @abstractmethod
-    def _switch(self, function: Function, limit: float) -> None:
-        """Make `function` the source, with the output on."""
-
-    @abstractmethod
-    def _measure(self) -> tuple[float, float, float]:
-        """Return voltage, current and timestamp. Set `_fault` if the instrument is no longer as it was set."""
-
-    def _clock_factor(self, identity: str) -> float:
-        """Return the seconds in one second of the timestamps, given the reply to *IDN?."""
-        return 1.0
-
-    def _check_language(self) -> None:
-        """Refuse an instrument that is set to another command language."""
 
     def check_port(self, role: Role, port: str) -> None:
         if role not in _PORTS:
@@ -112,14 +84,10 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
         with self._connection.turn():
             self._connection.open()
             self._scpi.clear()
-            identity, model = self._scpi.find("*IDN?", r"(?i)KEITHLEY.*?MODEL (\d+).*").group(0, 1)
-            self._reset(identity)
-            if model not in self._models:
-                raise DeviceError(f"this is a Keithley {model}, not a {self._models[0]}; correct `driver`")
-            self._check_language()
-            self._open_relay()
-            for line in self._set_up():
-                self._scpi.command(line)
+            clock_factor = self._commands.identify()
+            self._reset(self.settings.clock_factor or clock_factor)
+            self._commands.open_relay()
+            self._commands.set_up(self._volts)
 
     def safe(self) -> None:
         with self._connection.turn():
@@ -141,15 +109,7 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
 
     def _open_relay(self) -> None:
         self._function, self._ramp = None, None
-        headers = self._off_state_headers
-        self._scpi.write(";".join(f"{header} HIMP" for header in headers))
-        self._scpi.write(":OUTP OFF")
-        question = ";".join(("*CLS;:OUTP?", *(f"{header}?" for header in headers)))
-        output, states = self._scpi.find(question, r"([01]);([A-Z;]+)$").groups()
-        if output != "0" or not all(state.startswith("HIMP") for state in states.split(";")):
-            raise DeviceError(
-                f"its output is {output} with off state {states}, not open; disconnect the cell"
-            )
+        self._commands.open_relay()
 
     def off(self, port: str) -> None:
         with self._connection.turn():
@@ -188,11 +148,11 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
             raise DeviceError(self._fault)
         if (function, limit) != (self._function, self._limit):
             self._limit = math.nan
-            self._set_limit(function, limit)
-        self._scpi.command(f":SOUR:{function} {level:.7g}")
+            self._commands.set_limit(function, limit, sourcing=function == self._function)
+        self._commands.set_level(function, level)
         if function != self._function:
             try:
-                self._switch(function, limit)
+                self._commands.switch(function, limit)
             except DeviceError as error:
                 self._fault = str(error)
                 raise
@@ -242,9 +202,10 @@ class Meter(Device[MeterSettingsT], AnalogInput, Source):
             self._voltage = math.nan
             self._source_current(0.0, self._volts)
         asked = time.monotonic()
-        voltage, current, stamp = self._measure()
-        self._voltage, self._read_at = voltage, time.monotonic()
-        moment = self._timeline.place(stamp, asked, self._read_at)
+        reading = self._commands.measure(self._function or "CURR")
+        voltage, current = reading.voltage, reading.current
+        self._voltage, self._read_at, self._fault = voltage, time.monotonic(), reading.fault
+        moment = self._timeline.place(reading.stamp, asked, self._read_at, reading.restarted)
         resting = (self._function, self._level) == ("CURR", 0.0)
         self._leaks = self._leaks + 1 if resting and not abs(current) < _LEAK else 0
         if self._leaks >= _LEAKY_READINGS:

@@ -1,11 +1,11 @@
-"""The command sets of the 2400, and of the 2450 and 2460."""
+"""The 2400, 2450 and 2460, and their two command sets."""
 
 import math
 import re
-from typing import TypeVar
 
 from caprig_daemon.devices.interface import DeviceError, Place
-from caprig_daemon.devices.keithley.meter import Function, Meter
+from caprig_daemon.devices.keithley.commands import CommandSet, Function, Reading
+from caprig_daemon.devices.keithley.meter import Meter
 from caprig_daemon.devices.keithley.scpi import Scpi
 from caprig_daemon.devices.keithley.settings import (
     ENVELOPE,
@@ -16,6 +16,7 @@ from caprig_daemon.devices.keithley.settings import (
 from caprig_daemon.devices.transport import SerialConnection, TcpConnection
 
 _SWITCHED_OFF = "its output was switched off by its key, its interlock or a power cut"
+_REWIRED = "its four-wire setting has been changed; leave the front panel alone in a run"
 _OTHER = {"CURR": "VOLT", "VOLT": "CURR"}
 _TERMINALS = {"front": "FRON", "rear": "REAR"}
 _OVER_RANGE_BIT, _FOUR_WIRE_BIT = 1 << 0, 1 << 22
@@ -23,130 +24,131 @@ _OVER_RANGE_BIT, _FOUR_WIRE_BIT = 1 << 0, 1 << 22
 _EMPTY_BUFFER, _BUFFERED_READINGS = ':TRAC:CLE "defbuffer1"', 9000
 
 
-class Keithley2400(Meter[Keithley2400Settings]):
-    settings_type = Keithley2400Settings
-    _models = ("2400", "2401", "2410")
-    _off_state_headers = (":OUTP:SMOD",)
-    _stamp_wrap = 100_000.0
-
-    def __init__(self, settings: Keithley2400Settings, place: Place) -> None:
-        connection = SerialConnection(settings, place.folder, settings.baud)
-        super().__init__(settings, place, Scpi(connection, "\r", device_clear=b"\x03"))
+class _Commands2400(CommandSet):
+    stamp_wrap, _off_state_headers = 100_000.0, (":OUTP:SMOD",)
 
     def _clock_factor(self, identity: str) -> float:
         # Up to firmware C17 a "millisecond" is 1/1024 s (Series 2400 User's Manual, "Timestamp accuracy").
         firmware = re.search(r",\s*C(\d+)[^,]*$", identity)
         return 1000 / 1024 if firmware and int(firmware[1]) <= 17 else 1.0
 
-    def _set_up(self) -> list[str]:
-        settings = self.settings
+    def set_up(self, voltage_range: float) -> None:
+        settings, volts = self._settings, f"{voltage_range:g}"
         # A quantity's measure range can be set only while the other is the source.
-        return [
+        for line in (
             ":SOUR:CLE:AUTO OFF;:SOUR:DEL 0;:ARM:COUN 1;:ARM:SOUR IMM;:TRIG:COUN 1;:TRIG:SOUR IMM;:TRIG:DEL 0",
             ":SENS:FUNC:CONC ON;:SENS:FUNC:OFF 'RES';:SENS:FUNC 'VOLT','CURR';:FORM:ELEM VOLT,CURR,TIME,STAT",
             f":SENS:VOLT:NPLC {settings.nplc:g};:SENS:AVER OFF;:SYST:AZER ON;:SYST:TIME:RES:AUTO OFF",
             f":ROUT:TERM {_TERMINALS[settings.terminals]};:SYST:RSEN {settings.four_wire:d}",
-            ":SOUR:FUNC VOLT;:SOUR:VOLT:MODE FIX;:SOUR:VOLT 0;:SOUR:VOLT:RANG 20;:SENS:CURR:RANG:AUTO ON",
+            f":SOUR:FUNC VOLT;:SOUR:VOLT:MODE FIX;:SOUR:VOLT 0;:SOUR:VOLT:RANG {volts};:SENS:CURR:RANG:AUTO ON",
             ":SOUR:FUNC CURR;:SOUR:CURR:MODE FIX;:SOUR:CURR 0;:SOUR:CURR:RANG:AUTO ON",
-            ":SENS:VOLT:PROT 20;:SENS:VOLT:RANG 20",
-        ]
+            f":SENS:VOLT:PROT {volts};:SENS:VOLT:RANG {volts}",
+        ):
+            self.scpi.command(line)
 
-    def _set_limit(self, function: Function, limit: float) -> None:
+    def set_limit(self, function: Function, limit: float, sourcing: bool) -> None:
         header = ":SENS:CURR:PROT" if function == "VOLT" else ":SENS:VOLT:PROT"
         # The voltage measure range is a second limit, and must follow.
-        measure_range = f";:SENS:VOLT:RANG {limit:.7g}" * (function == self._function == "CURR")
-        self._scpi.command(f"{header} {limit:.7g}{measure_range}")
+        measure_range = f";:SENS:VOLT:RANG {limit:.7g}" * (sourcing and function == "CURR")
+        self.scpi.command(f"{header} {limit:.7g}{measure_range}")
 
-    def _switch(self, function: Function, limit: float) -> None:
+    def switch(self, function: Function, limit: float) -> None:
         measure_range = f";:SENS:VOLT:RANG {limit:.7g}" * (function == "CURR")
-        self._scpi.command(f":SOUR:FUNC {function}{measure_range};:OUTP ON")
+        self.scpi.command(f":SOUR:FUNC {function}{measure_range};:OUTP ON")
 
-    def _measure(self) -> tuple[float, float, float]:
+    def measure(self, function: Function) -> Reading:
         # With the output off, :READ? is never answered.
-        if self._scpi.numbers(":OUTP?", 1) != [1]:
-            self._fault = _SWITCHED_OFF
-            return math.nan, math.nan, math.nan
-        voltage, current, stamp, word = self._scpi.numbers(":READ?", 4)
+        if self.scpi.numbers(":OUTP?", 1) != [1]:
+            return Reading(math.nan, math.nan, math.nan, fault=_SWITCHED_OFF)
+        voltage, current, stamp, word = self.scpi.numbers(":READ?", 4)
         status = int(word) if math.isfinite(word) else _OVER_RANGE_BIT
-        if bool(status & _FOUR_WIRE_BIT) != self.settings.four_wire:
-            self._fault = "its four-wire setting has been changed; leave the front panel alone in a run"
-        return (math.nan, math.nan, stamp) if status & _OVER_RANGE_BIT else (voltage, current, stamp)
+        if status & _OVER_RANGE_BIT:
+            voltage = current = math.nan
+        rewired = bool(status & _FOUR_WIRE_BIT) != self._settings.four_wire
+        return Reading(voltage, current, stamp, fault=_REWIRED if rewired else "")
 
 
-_SettingsT = TypeVar("_SettingsT", bound=Keithley2450Settings)
+class _Commands2450(CommandSet):
+    """The 2450 and 2460 keep their settings for each function, measure one quantity, and read the source back."""
 
+    stamp_wrap, _off_state_headers = math.inf, (":OUTP:CURR:SMOD", ":OUTP:VOLT:SMOD")
 
-class _Touchscreen(Meter[_SettingsT]):
-    """These keep their settings for each function, measure one quantity, and read the source back."""
+    def __init__(self, settings: Keithley2450Settings, model: str) -> None:
+        connection = TcpConnection(settings.host, settings.port, settings.timeout)
+        super().__init__(Scpi(connection, "\n"), settings, (model,))
+        #: Readings since the buffer was emptied, and whether it may have been since the last of them.
+        self._buffered, self._emptied = 0, False
 
-    _off_state_headers = (":OUTP:CURR:SMOD", ":OUTP:VOLT:SMOD")
-    #: Readings since the buffer was emptied. Another program may have left it full.
-    _buffered = _BUFFERED_READINGS
-
-    def __init__(self, settings: _SettingsT, place: Place) -> None:
-        super().__init__(
-            settings, place, Scpi(TcpConnection(settings.host, settings.port, settings.timeout), "\n")
-        )
-
-    def _check_language(self) -> None:
-        if (language := self._scpi.ask("*LANG?")) != "SCPI":
+    def identify(self) -> float:
+        clock_factor = super().identify()
+        if (language := self.scpi.ask("*LANG?")) != "SCPI":
             raise DeviceError(
                 f"its command set is {language!r}; choose SCPI in its system settings, and restart it"
             )
+        return clock_factor
 
-    def _set_up(self) -> list[str]:
-        settings, self._buffered = self.settings, _BUFFERED_READINGS
-        lines = [f":ABOR;:ROUT:TERM {_TERMINALS[settings.terminals]}"]
+    def set_up(self, voltage_range: float) -> None:
+        # Another program may have left the buffer full.
+        settings, self._buffered = self._settings, _BUFFERED_READINGS
+        self.scpi.command(f":ABOR;:ROUT:TERM {_TERMINALS[settings.terminals]}")
         for source, unit, ranges in (
-            ("VOLT", "AMP", f":SOUR:VOLT:RANG {self._volts:g};:SENS:CURR:RANG:AUTO ON"),
+            ("VOLT", "AMP", f":SOUR:VOLT:RANG {voltage_range:g};:SENS:CURR:RANG:AUTO ON"),
             ("CURR", "VOLT", ":SOUR:CURR:RANG:AUTO ON"),
         ):
             other = _OTHER[source]
-            lines += [
+            for line in (
                 f':SENS:FUNC "{other}";:SOUR:FUNC {source};:SOUR:{source} 0;{ranges}',
                 f":SOUR:{source}:READ:BACK ON;:SOUR:{source}:DEL 0;:SENS:COUN 1;:SENS:{other}:UNIT {unit}",
                 f":SENS:{other}:RSEN {settings.four_wire:d};:SENS:{other}:NPLC {settings.nplc:g}",
                 f":SENS:{other}:AVER OFF;:SENS:{other}:REL:STAT OFF;:CALC:{other}:MATH:STAT OFF",
-            ]
-        return lines
+            ):
+                self.scpi.command(line)
 
-    def _set_limit(self, function: Function, limit: float) -> None:
+    def set_limit(self, function: Function, limit: float, sourcing: bool) -> None:
         header = ":SOUR:VOLT:ILIM" if function == "VOLT" else ":SOUR:CURR:VLIM"
         measure_range = f":SENS:VOLT:RANG {limit:.7g};" * (function == "CURR")
-        self._scpi.command(f"{measure_range}{header} {limit:.7g}")
+        self.scpi.command(f"{measure_range}{header} {limit:.7g}")
         # A limit that does not suit a range is changed with a warning, which is not in the error queue.
-        (found,) = self._scpi.numbers(f"{header}?", 1)
+        (found,) = self.scpi.numbers(f"{header}?", 1)
         if not 0.999 * limit <= found <= 1.01 * limit:
             raise DeviceError(
                 f"it set {header} to {found:g}, not {limit:g}; check its overvoltage protection"
             )
 
-    def _switch(self, function: Function, limit: float) -> None:
+    def switch(self, function: Function, limit: float) -> None:
         # The measure function goes first, as it may change the source function. It may also empty the buffer.
-        self._timeline.restart()
-        self._scpi.command(f':SENS:FUNC "{_OTHER[function]}";:SOUR:FUNC {function};:OUTP ON')
+        self._emptied = True
+        self.scpi.command(f':SENS:FUNC "{_OTHER[function]}";:SOUR:FUNC {function};:OUTP ON')
 
-    def _measure(self) -> tuple[float, float, float]:
+    def measure(self, function: Function) -> Reading:
         if self._buffered >= _BUFFERED_READINGS:
-            self._scpi.command(_EMPTY_BUFFER)
-            self._timeline.restart()
-            self._buffered = 0
+            self.scpi.command(_EMPTY_BUFFER)
+            self._buffered, self._emptied = 0, True
         self._buffered += 1
-        source, reading, stamp, output = self._scpi.numbers(':READ? "defbuffer1",SOUR,READ,REL;:OUTP?', 4)
-        if output != 1:
-            self._fault = _SWITCHED_OFF
-        return (source, reading, stamp) if self._function == "VOLT" else (reading, source, stamp)
+        source, reading, stamp, output = self.scpi.numbers(':READ? "defbuffer1",SOUR,READ,REL;:OUTP?', 4)
+        voltage, current = (source, reading) if function == "VOLT" else (reading, source)
+        restarted, self._emptied = self._emptied, False
+        return Reading(voltage, current, stamp, restarted, "" if output == 1 else _SWITCHED_OFF)
 
 
-class Keithley2450(_Touchscreen[Keithley2450Settings]):
+class Keithley2400(Meter[Keithley2400Settings]):
+    settings_type = Keithley2400Settings
+
+    def __init__(self, settings: Keithley2400Settings, place: Place) -> None:
+        scpi = Scpi(SerialConnection(settings, place.folder, settings.baud), "\r", device_clear=b"\x03")
+        super().__init__(settings, place, _Commands2400(scpi, settings, ("2400", "2401", "2410")))
+
+
+class Keithley2450(Meter[Keithley2450Settings]):
     settings_type = Keithley2450Settings
-    _models = ("2450",)
+
+    def __init__(self, settings: Keithley2450Settings, place: Place) -> None:
+        super().__init__(settings, place, _Commands2450(settings, "2450"))
 
 
-class Keithley2460(_Touchscreen[Keithley2460Settings]):
+class Keithley2460(Meter[Keithley2460Settings]):
     settings_type = Keithley2460Settings
-    _models = ("2460",)
 
     def __init__(self, settings: Keithley2460Settings, place: Place) -> None:
         self._volts, self._amperes = settings.voltage_range, ENVELOPE[settings.voltage_range]
-        super().__init__(settings, place)
+        super().__init__(settings, place, _Commands2450(settings, "2460"))

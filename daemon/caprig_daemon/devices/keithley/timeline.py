@@ -25,16 +25,12 @@ class Timeline:
         self._last: _Mark | None = None
         self._anchor = _Mark(0.0, 0.0, 0.0)
 
-    def restart(self) -> None:
-        """Take the next timestamp as counted from a new origin."""
-        self._stamp = math.nan
-
-    def place(self, stamp: float, asked: float, answered: float) -> float:
-        """Return a reading's time in seconds since the first."""
+    def place(self, stamp: float, asked: float, answered: float, restarted: bool = False) -> float:
+        """Return a reading's time in seconds since the first. A `restarted` stamp counts from a new origin."""
         step, self._stamp, last = stamp - self._stamp, stamp, self._last
         if step < -0.99 * self._wrap:
             step += self._wrap
-        if last is not None and step > 0:
+        if last is not None and step > 0 and not restarted:
             self._last = _Mark(last.time + step * self._factor, asked, answered)
         else:
             # The computer's clock bridges a restart.
