@@ -103,9 +103,9 @@ class SerialEnd(_FarEnd):
     def say(self, data):
         os.write(self._master, data)
 
-    def jam(self, jammed=True):
+    def jam(self):
         """Stop the host's output, so that its writes hang."""
-        termios.tcflow(self._slave, termios.TCOOFF if jammed else termios.TCOON)
+        termios.tcflow(self._slave, termios.TCOOFF)
 
 
 class TcpEnd(_FarEnd):

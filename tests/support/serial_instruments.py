@@ -41,8 +41,8 @@ class Sr560Emulator:
 
 
 class _Board:
-    def __init__(self, channels=4, on_switch=lambda number, closed: None):
-        self.channels, self.on_switch = channels, on_switch
+    def __init__(self):
+        self.channels = 4
         self.closed, self.rejected, self._partial = set(), [], b""
         #: Every change of a contact, as (number, closed).
         self.history = []
@@ -51,7 +51,6 @@ class _Board:
         if (number in self.closed) != closed:
             self.closed = self.closed ^ {number}
             self.history.append((number, closed))
-            self.on_switch(number, closed)
 
 
 class LcusEmulator(_Board):

@@ -1,6 +1,7 @@
 """The open simulator: its cells, its clock, and what the camera and thermometers see of them."""
 
 import math
+import random
 import zlib
 from collections import deque
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from caprig_daemon.devices.interface import Image, Place
 from caprig_daemon.simulator import faults
-from caprig_daemon.simulator.camera import Imager, Scene
+from caprig_daemon.simulator.camera import Exposure, Imager
 from caprig_daemon.simulator.cell import Cell
 from caprig_daemon.simulator.converter import KINDS, Converter
 from caprig_daemon.simulator.memory import Memory
@@ -44,7 +45,7 @@ class Bench:
             cell.constants["always_amplified"] = len(unwired)
         self._began, self._samples = float(memory.header["clock"]), 0
         self._imager = Imager(settings, [*self._seed, 2])
-        self._scenes: deque[Scene] = deque(maxlen=_IMAGES_KEPT)
+        self._undrawn: deque[Exposure] = deque(maxlen=_IMAGES_KEPT)
         self._filming = not place.ports or any(role == "camera" for role, _ in place.ports)
         self._exposures = 0
         self._fault_ends = memory.states["faults"]
@@ -75,19 +76,18 @@ class Bench:
                 return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def images(self) -> list[Image]:
-        return [self._imager.draw(self._scenes.popleft()) for _ in range(len(self._scenes))]
+        return [self._imager.draw(self._undrawn.popleft()) for _ in range(len(self._undrawn))]
 
     def temperature(self, cell: str | None) -> float | None:
         """Read a cell's hot spot, or the air. The noise follows the clock, so polling changes nothing."""
         index = -1 if cell is None else self.memory.names.index(cell)
         if cell is not None and "thermometer-stale" in faults.cell_faults(self.memory, index):
             return None
-        noise = np.random.default_rng([*self._seed, 3, index + 1, self._samples]).standard_normal()
-        return (
-            self.ambient
-            + (0.0 if cell is None else self.cells[cell].rise)
-            + noise * self.settings.thermometer.noise
+        # Seeding numpy's generator for one number would cost several times as much.
+        noise = random.Random(f"{self._seed} {index} {self._samples}").gauss(
+            0.0, self.settings.thermometer.noise
         )
+        return self.ambient + (0.0 if cell is None else self.cells[cell].rise) + noise
 
     def _next_exposure(self) -> int:
         return math.ceil(
@@ -98,8 +98,8 @@ class Bench:
         self._exposures += 1
         if not faults.device_has(self.memory, "camera-stale"):
             states = self.memory.states
-            self._scenes.append(
-                Scene(self._exposures, self.ambient, states["rise"].tolist(), states["age"].tolist())
+            self._undrawn.append(
+                Exposure(self._exposures, self.ambient, states["rise"].tolist(), states["age"].tolist())
             )
 
     def _apply_faults(self) -> tuple[list[int], list[int]]:

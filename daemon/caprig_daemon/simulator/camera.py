@@ -17,8 +17,8 @@ _SHUTTER_RISE = 8.0
 
 
 @dataclass(frozen=True)
-class Scene:
-    """The bench at the moment of one exposure."""
+class Exposure:
+    """The bench at the moment that one image is taken."""
 
     number: int
     ambient: float
@@ -33,12 +33,12 @@ class Imager:
         self._emissivities = [cell.emissivity for cell in settings.cells.values()]
         self._random = np.random.default_rng(seed)
 
-    def draw(self, scene: Scene) -> Image:
-        camera, ambient = self._camera, scene.ambient + _ZERO_CELSIUS
-        shutter = camera.shutter_every > 0 and scene.number % camera.shutter_every == 0
+    def draw(self, exposure: Exposure) -> Image:
+        camera, ambient = self._camera, exposure.ambient + _ZERO_CELSIUS
+        shutter = camera.shutter_every > 0 and exposure.number % camera.shutter_every == 0
         shape = (camera.rows, camera.columns)
         kelvins = (
-            np.full(shape, ambient + _SHUTTER_RISE, np.float32) if shutter else self._view(scene, ambient)
+            np.full(shape, ambient + _SHUTTER_RISE, np.float32) if shutter else self._view(exposure, ambient)
         )
         kelvins += self._random.standard_normal(shape, np.float32) * camera.noise + camera.offset
         for pixel in camera.stuck_pixels:
@@ -46,7 +46,7 @@ class Imager:
         counts = np.rint(kelvins / _KELVINS_PER_COUNT).clip(0, 65535).astype(np.uint16)
         return Image(counts, _KELVINS_PER_COUNT, -_ZERO_CELSIUS, shutter)
 
-    def _view(self, scene: Scene, ambient: float) -> NDArray[np.float32]:
+    def _view(self, exposure: Exposure, ambient: float) -> NDArray[np.float32]:
         camera = self._camera
 
         def apparent(kelvins: NDArray[np.float64] | float, emissivity: float) -> NDArray[np.float64]:
@@ -57,7 +57,7 @@ class Imager:
         view = np.full((camera.rows, camera.columns), apparent(ambient, _BENCH_EMISSIVITY), np.float32)
         top, bottom, left, right = camera.reference
         view[top:bottom, left:right] = apparent(ambient, camera.reference_emissivity)
-        cells = zip(self._regions, self._emissivities, scene.rises, scene.ages, strict=True)
+        cells = zip(self._regions, self._emissivities, exposure.rises, exposure.ages, strict=True)
         for (top, bottom, left, right), emissivity, rise, age in cells:
             surface = ambient + rise * _profile(bottom - top, right - left, age)
             view[top:bottom, left:right] = apparent(surface, emissivity)

@@ -14,27 +14,18 @@ from caprig_daemon.simulator.settings import CELL_FAULTS, DEVICE_FAULTS, Fault
 _STOPPING = ("lost", "hang")
 
 
-def inject(
-    data_dir: Path,
-    kind: str,
-    cell: str | None = None,
-    *,
-    value: float | None = None,
-    device: str | None = None,
-) -> None:
+def inject(data_dir: Path, kind: str, cell: str | None = None, *, value: float | None = None) -> None:
     """Start a fault, which lasts until it is cleared, also across restarts."""
     fault = Fault.from_table({"kind": kind, "cell": cell, "value": value})
-    for memory in _find(data_dir, device, cell):
+    for memory in _find(data_dir, cell):
         _begin(memory, fault)
 
 
-def clear(
-    data_dir: Path, kind: str | None = None, cell: str | None = None, *, device: str | None = None
-) -> None:
+def clear(data_dir: Path, kind: str | None = None, cell: str | None = None) -> None:
     """End the faults of one kind, of one cell, or all."""
     if kind is not None and kind not in DEVICE_FAULTS + CELL_FAULTS:
         raise CaprigError(unknown("fault", kind, [*DEVICE_FAULTS, *CELL_FAULTS]))
-    for memory in _find(data_dir, device, cell):
+    for memory in _find(data_dir, cell):
         if cell is None:
             memory.header["faults"][[kind in (None, each) for each in DEVICE_FAULTS]] = 0
         for name, state in zip(memory.names, memory.states, strict=True):
@@ -87,11 +78,10 @@ def _begin(memory: Memory, fault: Fault) -> None:
         state["faults"][slot] = end
 
 
-def _find(data_dir: Path, device: str | None, cell: str | None) -> list[Memory]:
-    found = memories(data_dir, device)
+def _find(data_dir: Path, cell: str | None) -> list[Memory]:
+    found = memories(data_dir)
     if not found:
-        which = "no simulator" if device is None else f"no simulator named {device!r}"
-        raise CaprigError(f"{which} has run in {data_dir}; start the rig first")
+        raise CaprigError(f"no simulator has run in {data_dir}; start the rig first")
     chosen = [memory for memory in found if cell is None or cell in memory.names]
     if not chosen:
         raise CaprigError(unknown("cell", cell, [name for memory in found for name in memory.names]))

@@ -51,7 +51,7 @@ class Memory:
     @classmethod
     def prepare(cls, data_dir: Path, device: str, cells: Mapping[str, CellSettings]) -> "Memory":
         """Map the device's file, with a new cell for each table that is new or has changed."""
-        path = memory_path(data_dir, device)
+        path = _path(data_dir, device)
         header = np.zeros(1, HEADER)
         header["magic"], header["version"], header["scheduled"] = _MAGIC, VERSION, -1.0
         states = np.zeros(len(cells), STATE)
@@ -82,7 +82,7 @@ class Memory:
             self.states[switch] = 0
 
 
-def memory_path(data_dir: Path, device: str) -> Path:
+def _path(data_dir: Path, device: str) -> Path:
     plain = re.sub(r"[^a-z0-9_-]", "_", device)[:64]
     mark = "" if plain == device else f"-{zlib.crc32(device.encode()):08x}"
     return data_dir / f"simulator-{plain}{mark}.state"
@@ -90,7 +90,7 @@ def memory_path(data_dir: Path, device: str) -> Path:
 
 def memories(data_dir: Path, device: str | None = None) -> list[Memory]:
     """Map the file of one simulator, or of each, that has been opened in a data directory."""
-    paths = sorted(data_dir.glob("simulator-*.state")) if device is None else [memory_path(data_dir, device)]
+    paths = sorted(data_dir.glob("simulator-*.state")) if device is None else [_path(data_dir, device)]
     return [Memory(path) for path in paths if path.exists()]
 
 
@@ -105,11 +105,11 @@ def outputs_on(data_dir: Path) -> list[str]:
     ]
 
 
-def cell_states(data_dir: Path, device: str | None = None) -> dict[str, CellState]:
+def cell_states(data_dir: Path) -> dict[str, CellState]:
     """Read the truth about each cell, whether or not the simulator runs."""
     return {
         name: CellState(*(float(state[field]) for field in ("voltage", "current", "rise", "age")))
-        for memory in memories(data_dir, device)
+        for memory in memories(data_dir)
         for name, state in zip(memory.names, memory.states, strict=True)
     }
 
