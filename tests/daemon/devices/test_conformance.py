@@ -12,6 +12,7 @@ import pytest
 from caprig.file_devices.export_folder import ExportFolder
 from caprig.file_devices.frame_folder import FrameFolder
 from caprig.file_devices.playback import Playback
+from caprig_daemon import devices
 from caprig_daemon.config.wiring import drivers
 from caprig_daemon.devices import (
     AnalogInput,
@@ -122,6 +123,11 @@ def test_a_broken_driver_fails(monkeypatch, flaw, rule):
         check_conformance(
             lambda: driver(kind, [("voltage", "1"), ("relay", "1")]), lambda: kind.contacts, 0.1
         )
+
+
+def test_the_manual_explains_every_public_name():
+    manual = (ROOT / "docs" / "drivers.md").read_text()
+    assert [name for name in devices.__all__ if not re.search(rf"`{name}[`(]", manual)] == []
 
 
 def test_the_manuals_driver_conforms_and_is_found_by_its_entry_point(tmp_path, monkeypatch, cli):
