@@ -9,6 +9,8 @@ import tty
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 from caprig_daemon.devices import Place
 
 
@@ -16,6 +18,11 @@ def driver(kind, ports=(), folder=Path(), **table):
     """Make a driver from its table. `ports` are (role, port) pairs."""
     place = Place("device", folder, folder / "data", tuple(ports), ("A",))
     return kind(kind.settings_type.from_table(table), place)
+
+
+def only(*instruments):
+    """Run a test with these instruments alone as its `bench`."""
+    return pytest.mark.parametrize("bench", instruments, indirect=True)
 
 
 class _FarEnd:

@@ -4,6 +4,8 @@ import re
 import time
 from collections import deque
 
+import numpy as np
+
 from caprig_daemon.simulator.cell import Cell
 from caprig_daemon.simulator.settings import CellSettings
 
@@ -28,6 +30,12 @@ def plain_cell(capacitance=1.0, resistance=0.1, **changes):
     cell = Cell(CellSettings.from_table(table | changes), _RATE)
     cell.step(1)
     return cell
+
+
+def samples(device, count):
+    """Take readings one by one. Return their voltages, currents and times."""
+    blocks = [device.read(1) for _ in range(count)]
+    return *np.hstack([block.data for block in blocks]), np.hstack([block.times for block in blocks])
 
 
 class RefusalError(Exception):

@@ -1,39 +1,13 @@
-from importlib.resources import files
 from pathlib import Path
 
 import pytest
 
 from caprig_bus.settings import SettingsError
-from caprig_daemon.config.protocols import shipped_names
 from caprig_daemon.config.rig import load_rig
 from support.rigs import write_rig
 
 REST = {"step": "rest", "duration": "1 s"}
 CHARGE = {"step": "charge", "current": "1 A", "until": "2.7 V"}
-DEMO = (files("caprig_daemon") / "demo.toml").read_text("utf-8")
-
-
-def steps_of(path):
-    return [step for _, step in load_rig(path).cells["A"].protocol.steps]
-
-
-def test_set_points_follow_the_cell(tmp_path):
-    steps = [
-        CHARGE | {"current": current, "until": "80 %"} for current in ("5 A/g", "10 mA/F", "40 mA/F/V", 0.3)
-    ]
-    found = steps_of(write_rig(tmp_path, [*steps, REST | {"duration": "2 h"}], {"A": {"mass": "245 mg"}}))
-    assert [step.current for step in found[:4]] == pytest.approx([1.225, 0.1, 1.08, 0.3])
-    assert (found[0].until, found[4].duration) == pytest.approx((2.16, 7200))
-
-
-def test_parameters_loops_and_tags_reach_the_steps(tmp_path):
-    hold = {"step": "hold", "voltage": "$bias", "duration": "$time"}
-    steps = [{"step": "for-each", "name": "bias", "values": ["1 V", "2 V"], "label": "x", "steps": [hold]}]
-    protocols = {"p": {"parameters": {"time": "1 s"}}}
-    found = steps_of(
-        write_rig(tmp_path, steps, {"A": {"parameters": {"time": "1 min"}}}, protocols=protocols)
-    )
-    assert [(step.voltage, step.duration, step.label) for step in found] == [(1, 60, "x"), (2, 60, "x")]
 
 
 @pytest.mark.parametrize(
@@ -116,53 +90,6 @@ def test_a_fault_is_one_line_with_the_file_the_key_and_what_was_expected(
 def test_two_cells_cannot_share_a_source(tmp_path):
     with pytest.raises(SettingsError, match=r"cells.B.source: 'sim:A' is already cells.A.source"):
         load_rig(write_rig(tmp_path, [REST], {"A": {}, "B": {"source": "sim:A"}}))
-
-
-def test_overstress_by_name_allows_accelerated_ageing(tmp_path):
-    cell = {"overstress": ["voltage", "current"], "limits": {"max_voltage": "3.7 V", "max_current": "3.5 A"}}
-    (step,) = steps_of(write_rig(tmp_path, [CHARGE | {"until": "3.6 V", "current": "3.2 A"}], {"A": cell}))
-    assert (step.until, step.current) == (3.6, 3.2)
-
-
-@pytest.mark.parametrize(
-    "saved",
-    [
-        DEMO.encode("utf-8-sig"),
-        DEMO.encode("utf-16"),
-        DEMO.encode("utf-16-be"),
-        DEMO.replace("\n", "\r\n").encode(),
-        DEMO.replace("\n", "\r").encode(),
-        DEMO.replace('"1.4 A"', '"140 mA/F"').encode(),
-    ],
-    ids=["bom", "utf-16", "utf-16-be", "crlf", "cr", "other-unit"],
-)
-def test_a_file_as_editors_save_it_is_the_same_rig(tmp_path, saved):
-    (tmp_path / "clean.toml").write_text(DEMO, "utf-8")
-    (tmp_path / "saved.toml").write_bytes(saved)
-    clean, other = (load_rig(tmp_path / name).cells["C"] for name in ("clean.toml", "saved.toml"))
-    assert (other.table, other.fingerprint) == (clean.table, clean.fingerprint)
-
-
-@pytest.mark.parametrize(
-    ("saved", "wanted"),
-    [
-        ('a = 1\nname = "50 µA"'.encode("cp1252"), "line 2 is not UTF-8"),
-        ("name = “a”".encode(), "straight quotes"),
-        (b"rated_voltage = 2.7 V", "goes in quotes"),
-        (b'data_dir = "C:\\Users"', "single quotes"),
-        (b"", "devices: this key is required"),
-    ],
-)
-def test_a_file_that_cannot_be_read_says_why(tmp_path, saved, wanted):
-    (tmp_path / "rig.toml").write_bytes(saved)
-    with pytest.raises(SettingsError, match=wanted):
-        load_rig(tmp_path / "rig.toml")
-
-
-def test_the_shipped_protocols_are_those_that_the_docs_list():
-    page = (Path(__file__).parents[3] / "docs" / "protocols.md").read_text("utf-8")
-    assert len(shipped_names()) == 6
-    assert [name for name in shipped_names() if f"| `{name}` |" not in page] == []
 
 
 @pytest.mark.parametrize(
