@@ -21,10 +21,7 @@ def cost(
         place = Place("sim", Path(folder), Path(folder), () if camera else (("source", "0"),))
         device = Simulator(SimulatorSettings.from_table(table), place)
         device.open()
-        began = time.process_time()
         device.start([f"{name}.{kind}" for name in names for kind in ("voltage", "current")])
-        if (starting := time.process_time() - began) > 0.1:
-            print(f"loading or compiling the kernel: {starting:.1f} s")
         waveform = 0.5 * np.sin(2 * np.pi * np.arange(block) / block)
         for name in names if sine else ():
             device.play(name, waveform, rate, 2.85)
@@ -40,5 +37,4 @@ def cost(
 
 if __name__ == "__main__":
     print(f"3 cells, 10 kS/s, camera, speed 20: {cost(3, 1e4, 1000, 400, camera=True) * 200:.0%} of a core")
-    print(f"1 cell, 20 samples at 10 S/s: {cost(1, 10, 20, 10_000) * 1e6:.0f} us")
     print(f"40 cells, 250 kS/s, waveform: {cost(40, 25e4, 25_000, 3, sine=True) * 1e3:.0f} ns a cell-sample")
