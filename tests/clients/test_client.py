@@ -1,14 +1,17 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
+from pathlib import Path
 
 import pytest
 
 import caprig
-from caprig_bus import store
+from caprig_bus import messages, status, store
 from caprig_bus.messages import Event
+from caprig_bus.subscriber import Subscription
 from support.hub import EPOCH, frame, network_address, result, running_hub, submit
 from support.waiting import wait_for
 
@@ -91,6 +94,14 @@ def test_a_result_is_stored_and_announced_once(tmp_path):
     wait_for(lambda: len(announced) >= 2)
     expected = [result(1, seq=1), result(1, kind="cv", seq=2)]
     assert list(caprig.connect(tmp_path).results()) == announced == expected
+
+
+def test_the_manual_names_all_that_a_client_hands_out():
+    manual = (Path(__file__).parents[2] / "docs" / "python.md").read_text("utf-8")
+    classes = [caprig.Client, Subscription, store.Series]
+    classes += filter(is_dataclass, [*vars(messages).values(), *vars(status).values()])
+    public = {name for cls in classes for name in dir(cls) if not name.startswith("_")}
+    assert {*caprig.__all__, *public} - set(re.findall(r"`(\w+)[`(]", manual)) == set()
 
 
 def test_light_clients_load_nothing_heavy():
