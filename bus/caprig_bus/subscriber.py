@@ -2,22 +2,20 @@
 
 import math
 import time
-from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import zmq
 
 from caprig_bus import wire
 from caprig_bus.address import Address, NoDaemon
 from caprig_bus.errors import CaprigError
-from caprig_bus.messages import Gap, Message
+from caprig_bus.inbox import Inbox, Start, check_start
+from caprig_bus.messages import Message
 from caprig_bus.requester import Busy, Requester, close_watched, open_socket, watch_socket
 from caprig_bus.shapes import WireError
+from caprig_bus.topics import GROUPED, follows
 
-Start = Literal["beginning", "now", "latest"] | Mapping[str, int]
-_GROUPED = ("result", "event", "preview")
 #: Live messages that may queue here, and that are taken between two replays.
 _QUEUE = 256
 #: Seconds without a heartbeat, or without a reply, after which the connection is made anew.
@@ -26,31 +24,6 @@ _RETRY = 0.25
 #: Seconds that one blocking receive may take, after which the connection is looked at.
 _LISTEN = 1.0
 _NOBLOCK = int(zmq.NOBLOCK)
-
-
-def follows(prefixes: Sequence[str], stream: str) -> bool:
-    """Say whether any topic of a stream can begin with one of the prefixes."""
-    if stream in _GROUPED:
-        return any(f"{stream}.".startswith(prefix) or prefix.startswith(f"{stream}.") for prefix in prefixes)
-    return stream.startswith(tuple(prefixes))
-
-
-def check_prefixes(prefixes: Sequence[object]) -> None:
-    """Refuse a prefix that no topic can have, since its subscriber would wait for ever."""
-    groups = [f"{name}." for name in ("raw", *_GROUPED)]
-    for prefix in prefixes:
-        if not isinstance(prefix, str):
-            raise CaprigError(f"give each prefix as a text of its own, not {prefix!r}")
-        if not prefix.isprintable() or not any(prefix.startswith(g) or g.startswith(prefix) for g in groups):
-            raise CaprigError(f"no topic begins with {prefix!r}; topics begin with {', '.join(groups)}")
-
-
-def _check_start(start: object) -> None:
-    if isinstance(start, Mapping):
-        if not all(isinstance(stream, str) and type(seq) is int for stream, seq in start.items()):
-            raise CaprigError(f"a cursor maps streams to whole numbers, unlike {start!r}")
-    elif start not in ("beginning", "now", "latest"):
-        raise CaprigError(f'start is "beginning", "now", "latest" or a cursor, not {start!r}')
 
 
 def _receive(socket: "zmq.Socket[bytes]", flags: int) -> list[bytes | memoryview]:
@@ -66,20 +39,16 @@ def _receive(socket: "zmq.Socket[bytes]", flags: int) -> list[bytes | memoryview
 class Subscription:
     """Messages whose topics begin with given prefixes. It outlives a restart of the daemon.
 
-    A live message is taken only if it is the next of its stream. Otherwise it, or the heartbeat, shows that
-    the stream is behind, and the daemon is asked to replay it. Use a subscription from one thread.
+    Where a live message or the heartbeat shows that a stream is behind, the daemon is asked to replay it.
+    Use a subscription from one thread.
     """
 
     def __init__(self, address: Address, prefixes: Sequence[str], start: Start, timeout: float) -> None:
-        _check_start(start)
-        self._prefixes = tuple(prefixes) or ("",)
+        check_start(start)
         self._viewer = start == "latest"
         self._requester = Requester(address)
         self._live: zmq.Socket[bytes] | None = None
         self._monitor: zmq.Socket[bytes] | None = None
-        self._ready: deque[Message] = deque()
-        #: Streams that are behind, with their heads, in the order of their turns.
-        self._behind: dict[str, int] = {}
         #: The stream being replayed, "" for a greeting, or None.
         self._asked: str | None = None
         self._asked_at = self._heard_at = self._retry_at = 0.0
@@ -89,8 +58,7 @@ class Subscription:
         try:
             greeting = self._requester.call("hello", {}, timeout)
             self._store_id = greeting["store"]
-            #: By stream, the last sequence number that is ready or was handed out.
-            self._taken: dict[str, int] = self._first_cursor(start, greeting["heads"])
+            self._inbox = Inbox(tuple(prefixes) or ("",), start, greeting["heads"])
             self._join(greeting)
         except BaseException:
             self.close()
@@ -99,8 +67,7 @@ class Subscription:
     @property
     def cursor(self) -> dict[str, int]:
         """By stream, the last sequence number handed out. Give it as `start` to go on from here."""
-        waiting = {message.stream: message.seq - 1 for message in reversed(self._ready) if message.seq}
-        return self._taken | waiting
+        return self._inbox.cursor
 
     @property
     def connected(self) -> bool:
@@ -109,23 +76,22 @@ class Subscription:
 
     def get(self, timeout: float | None = None) -> Message | None:
         """Return the next message, or None if none comes within `timeout` seconds."""
-        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        inbox, left = self._inbox, math.inf if timeout is None else timeout
+        deadline = time.monotonic() + left
         if self._viewer:
             self._conflate()
-        while not self._ready and not self.closed:
+        while not inbox.ready and not self.closed:
             # With nothing to ask for, one blocking receive costs less than trying, polling and trying again.
-            in_step = self._live is not None and self._asked is None and not self._behind
-            if in_step and deadline - time.monotonic() > _LISTEN:
-                if not self._take_live(0):
-                    self._wait(0.0)
-                continue
-            busy = self._advance()
-            left = deadline - time.monotonic()
-            if self._ready or (left <= 0 and not busy) or left < -0.1:
+            in_step = left > 0 and self._live is not None and self._asked is None and not inbox.behind
+            busy = self._take_live(min(left, _LISTEN)) if in_step else self._advance()
+            if inbox.ready:
                 break
+            left = deadline - time.monotonic()
             if not busy:
-                self._wait(left)
-        return self._ready.popleft() if self._ready else None
+                self._wait(0.0 if in_step else max(left, 0.0))
+            if left <= (-0.1 if busy else 0):
+                break
+        return inbox.ready.popleft() if inbox.ready else None
 
     def __iter__(self) -> Iterator[Message]:
         while (message := self.get()) is not None:
@@ -141,41 +107,28 @@ class Subscription:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _first_cursor(self, start: Start, heads: dict[str, int]) -> dict[str, int]:
-        if isinstance(start, str):
-            return {
-                name: head for name, head in heads.items() if start == "now" and follows(self._prefixes, name)
-            }
-        for stream, seq in start.items():
-            if not 0 <= seq <= heads.get(stream, 0):
-                raise CaprigError(
-                    f"this rig's {stream} has not reached {seq}; is the cursor from another rig?"
-                )
-        return dict(start)
-
     def _join(self, greeting: dict[str, Any]) -> None:
-        if greeting["store"] != self._store_id or any(
-            seq > greeting["heads"].get(stream, 0) for stream, seq in self._taken.items()
-        ):
+        inbox = self._inbox
+        if greeting["store"] != self._store_id or inbox.ahead_of(greeting["heads"]):
             if not self._viewer:
                 raise CaprigError(f"the data of {self._requester.address.name} was replaced; subscribe again")
-            self._store_id, self._taken = greeting["store"], {}
-        self._behind = {}
+            self._store_id, inbox.taken = greeting["store"], {}
+        inbox.behind = {}
         endpoints = self._requester.endpoints
         self._live = live = open_socket(zmq.SUB, endpoints)
-        live.rcvhwm, live.rcvtimeo = _QUEUE, round(1000 * _LISTEN)
+        live.rcvhwm, self._listening = _QUEUE, 0.0
         # Not ZeroMQ but a new greeting reconnects, since another daemon with other data may have come.
         live.reconnect_ivl = 10**9
         self._monitor = watch_socket(live, zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
         # Results and events are each numbered as one stream, so a hole shows only to one who takes them all.
-        groups = [f"{name}." for name in _GROUPED if follows(self._prefixes, name)]
-        for prefix in (wire.HEADS.decode(), *groups, *self._prefixes):
+        groups = [f"{name}." for name in GROUPED if follows(inbox.prefixes, name)]
+        for prefix in (wire.HEADS.decode(), *groups, *inbox.prefixes):
             live.subscribe(prefix.encode()[: wire.MAX_TOPIC])
         live.connect(
             endpoints.publish or f"{endpoints.request.rpartition(':')[0]}:{greeting['publish_port']}"
         )
         self._heard_at = time.monotonic()
-        self._note_heads(greeting["heads"] | ({"preview": 1} if self._viewer else {}))
+        inbox.note_heads(greeting["heads"] | ({"preview": 1} if self._viewer else {}))
 
     def _disconnect(self) -> None:
         self._requester.close()
@@ -186,7 +139,7 @@ class Subscription:
     def _advance(self) -> bool:
         """Do what can be done without waiting. Return whether there was anything."""
         # Replies and live messages take turns, so that catching up one stream starves no other.
-        if (self._behind or self._live is None) and self._live_turns <= 0:
+        if (self._inbox.behind or self._live is None) and self._live_turns <= 0:
             self._live_turns = _QUEUE
             if self._converse():
                 return True
@@ -195,7 +148,7 @@ class Subscription:
     def _conflate(self) -> None:
         """Take all that has come, and keep the newest of each topic."""
         for _ in range(8 * _QUEUE):
-            self._ready = deque({message.topic: message for message in self._ready}.values())
+            self._inbox.conflate()
             if self.closed or not self._advance():
                 break
 
@@ -209,7 +162,7 @@ class Subscription:
                     self._take_replay(stream, reply)
                 else:
                     self._join(reply)
-                if stream or not self._behind:
+                if stream or not self._inbox.behind:
                     self._refusals = 0
             if self._asked is None and time.monotonic() >= self._retry_at:
                 self._ask()
@@ -228,9 +181,13 @@ class Subscription:
         if self._live is None:
             self._requester.send("hello", {})
             self._asked = ""
-        elif self._behind:
-            self._asked = stream = next(iter(self._behind))
-            arguments = {"stream": stream, "after": self._taken.get(stream, 0), "prefixes": self._prefixes}
+        elif self._inbox.behind:
+            self._asked = stream = next(iter(self._inbox.behind))
+            arguments = {
+                "stream": stream,
+                "after": self._inbox.taken.get(stream, 0),
+                "prefixes": self._inbox.prefixes,
+            }
             self._requester.send("newest" if self._viewer else "replay", arguments)
         self._asked_at = time.monotonic()
 
@@ -252,52 +209,30 @@ class Subscription:
         elif self._retry_at > now:
             time.sleep(pause)
 
-    def _take_live(self, flags: int = _NOBLOCK) -> bool:
+    def _take_live(self, wait: float = 0.0) -> bool:
         if self._live is None:
             return False
+        if wait and wait != self._listening:
+            self._live.rcvtimeo, self._listening = math.ceil(1000 * wait), wait
         try:
-            parts = _receive(self._live, flags)
+            parts = _receive(self._live, 0 if wait else _NOBLOCK)
         except zmq.Again:
             return False
         self._live_turns -= 1
         self._heard_at = time.monotonic()
         try:
             if parts[0] == wire.HEADS and len(parts) == 3:
-                self._note_heads(wire.unpack(parts[1])["heads"])
+                self._inbox.note_heads(wire.unpack(parts[1])["heads"])
             else:
-                self._take(wire.decode(parts))
+                self._inbox.take(wire.decode(parts))
         except WireError:
             pass  # It leaves a hole, like any lost message, and the replay reports it.
         return True
 
-    def _note_heads(self, heads: Mapping[str, int]) -> None:
-        for stream, head in heads.items():
-            if head > self._taken.get(stream, 0) and follows(self._prefixes, stream):
-                self._behind[stream] = max(head, self._behind.get(stream, 0))
-
-    def _take(self, message: Message, replayed: bool = False) -> None:
-        stream, last_seq = message.stream, wire.last_seq(message)
-        if message.seq:
-            taken = self._taken.get(stream, 0)
-            if last_seq <= taken:
-                return
-            if message.seq > taken + 1 and not replayed:
-                self._note_heads({stream: last_seq})
-                return
-            self._taken[stream] = last_seq
-            if isinstance(message, Gap) and message.seq <= taken:
-                message = replace(message, seq=taken + 1)
-        if isinstance(message, Gap) or message.topic.startswith(self._prefixes):
-            self._ready.append(message)
-
     def _take_replay(self, stream: str, reply: dict[str, Any]) -> None:
-        if reply["store"] != self._store_id:
+        if reply["store"] == self._store_id:
+            messages = map(wire.decode_stored, reply["messages"])
+            self._inbox.take_replay(stream, messages, reply["last_seq"], reply["head"])
+        else:
             # Another daemon has answered, with other data. A new greeting finds out what is left.
             self._disconnect()
-            return
-        for parts in reply["messages"]:
-            self._take(wire.decode_stored(parts), replayed=True)
-        head = self._behind.pop(stream, 0)
-        if stream != "preview":
-            self._taken[stream] = max(reply["last_seq"], self._taken.get(stream, 0))
-            self._note_heads({stream: max(head, reply["head"])})

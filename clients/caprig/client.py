@@ -12,12 +12,14 @@ from caprig_bus import wire
 from caprig_bus.address import Address
 from caprig_bus.archive import Archive
 from caprig_bus.errors import CaprigError
+from caprig_bus.inbox import Start
 from caprig_bus.messages import Event, Frame, Gap, Result
 from caprig_bus.requester import Requester
 from caprig_bus.shapes import build
 from caprig_bus.status import Status
 from caprig_bus.store import SERIES_ROWS, Series
-from caprig_bus.subscriber import Start, Subscription, check_prefixes
+from caprig_bus.subscriber import Subscription
+from caprig_bus.topics import check_prefixes
 
 if TYPE_CHECKING:
     import pandas as pd

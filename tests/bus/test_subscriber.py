@@ -55,7 +55,7 @@ def test_stalled_subscriber_slows_nobody_and_misses_nothing(rig):
         got = []
         for _ in range(901):
             got += take(stalled, 1)
-            assert len(stalled._ready) < 300
+            assert len(stalled._inbox.ready) < 300
         assert (values(got), values(got, "raw.ac.B")) == (list(range(2, 902)), [7])
 
 
@@ -129,7 +129,7 @@ def test_a_reader_that_is_behind_takes_nothing_from_replaced_data(rig):
         send(hub, [7, 8, 9])
         # No wait between asking and the reply, in which the lost connection might be noticed first.
         with pytest.raises(caprig.CaprigError, match="was replaced"):
-            wait_for(lambda: messages._converse() and messages.cursor != messages._taken)
+            wait_for(lambda: messages._converse() and messages._inbox.ready)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from caprig_bus.json_form import json_line
 from caprig_bus.messages import Gap, Result
 from caprig_bus.shapes import build
 from caprig_bus.store import Store
-from caprig_bus.subscriber import follows
+from caprig_bus.topics import follows
 from caprig_daemon.hub.store_writer import StoreWriter
 from caprig_dsp.nodes.catalogue import NAMES, make_node, node_settings
 from caprig_dsp.nodes.guard import GuardedNode

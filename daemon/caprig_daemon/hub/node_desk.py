@@ -13,7 +13,7 @@ from caprig_bus.requester import Busy
 from caprig_bus.shapes import WireError, build
 from caprig_bus.status import NodeStatus
 from caprig_bus.store import Store, StoreError
-from caprig_bus.subscriber import follows
+from caprig_bus.topics import follows
 from caprig_daemon.hub.clerk import Clerk
 from caprig_daemon.hub.publisher import Publisher
 from caprig_daemon.hub.replay import Replay
