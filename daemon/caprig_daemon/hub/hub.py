@@ -4,7 +4,6 @@ import json
 import logging
 import threading
 import time
-import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -13,27 +12,26 @@ from pathlib import Path
 from typing import Any, Self
 
 from caprig_bus import wire
-from caprig_bus.archive import Archive, Reply, Request, argument
+from caprig_bus.archive import Archive
 from caprig_bus.errors import CaprigError
-from caprig_bus.files import replace_text
 from caprig_bus.messages import Event, Frame, Gap, Result
 from caprig_bus.status import NodeStatus, Status, StorageStatus
-from caprig_bus.version import __version__
 from caprig_daemon.hub.clerk import Clerk
 from caprig_daemon.hub.faults import Faults, cause
 from caprig_daemon.hub.gate import Gate
 from caprig_daemon.hub.housekeeper import Housekeeper
+from caprig_daemon.hub.life import note_start, recall
 from caprig_daemon.hub.node_desk import NodeDesk
+from caprig_daemon.hub.operations import Command, operations
 from caprig_daemon.hub.publisher import Publisher
 from caprig_daemon.hub.recorder import Recorder
 from caprig_daemon.hub.replay import Replay
-from caprig_daemon.hub.server import Operation, Server
+from caprig_daemon.hub.server import Server
 from caprig_daemon.hub.settings import BusSettings, StorageSettings
 from caprig_daemon.hub.store_writer import StoreWriter, json_text
 
 #: Seconds that closing waits for each part before it gives up on a hung disk.
 _CLOSING = 30.0
-_STARTS_FILE = "starts"
 _OLD_STORE = (
     "the store is older than the journal, as after a restore: results are made again from the raw data that "
     "is left, but later events, trips and protocol progress are lost; check each cell"
@@ -51,7 +49,7 @@ class Hub:
         *,
         status: Callable[[], Status],
         description: Mapping[str, Any],
-        command: Callable[[str, str, Mapping[str, Any], str], str],
+        command: Command,
         on_result: Callable[[Result], None],
         on_failure: Callable[[str], None],
     ) -> None:
@@ -156,15 +154,10 @@ class Hub:
             for text in self._saved.values():
                 store.parse(text)
             self._old_gaps: int = store.rows("SELECT count(*) FROM gaps")[0][0]
-            self._life = store.value("life") or {"store": uuid.uuid4().hex, "starts": 0, "closed": True}
-            # Record numbers follow from the starts. Were they used again, new results would pass for repeats.
-            missed = _journal_starts(journal.folder) - self._life["starts"]
-            self.restored = missed > 0
-            if self.restored:
-                starts = self._life["starts"] + missed
-                self._life = {"store": uuid.uuid4().hex, "starts": starts, "closed": False}
-            self.starts, self.clean = self._life["starts"] + 1, self._life["closed"]
-            self._publisher = publisher = Publisher(self._life["store"])
+            before, self.restored = recall(store, journal.folder)
+            self._life = life = before.begun()
+            self.starts, self.clean = life.starts, before.closed
+            self._publisher = publisher = Publisher(life.store)
             self._gate = Gate(self._data_dir, self._bus, publisher)
             self._parts.callback(self._gate.close)
             # Before anything is written, so that a port in use leaves no trace.
@@ -172,10 +165,9 @@ class Hub:
             opening.pop_all()
         self._clerk = Clerk(writer, self._storage.fsync_interval, publisher, self._faults, self._stored)
         self._parts.callback(self._clerk.close, _CLOSING)
-        self._life |= {"starts": self.starts, "closed": False}
-        texts = {"life": json_text(self._life), "description": json_text(self._description)}
+        texts = {"life": json_text(life), "description": json_text(self._description)}
         self._clerk.run(lambda writer: writer.put_texts(texts)).result()
-        replace_text(journal.folder / _STARTS_FILE, f"{self.starts}\n")
+        note_start(life, journal.folder)
         if self.restored:
             logging.getLogger(__name__).warning(_OLD_STORE)
             self.send(Event("storage", _OLD_STORE, time.time(), severity="warning"))
@@ -187,49 +179,22 @@ class Hub:
         self._recorder.start(store.reserved(), self.clean)
         replay = Replay(self._archive, publisher)
         self._desk = NodeDesk(store, self._clerk, publisher, replay, self._alarm)
-        server = Server(self._gate, self._operations(replay), self._bus.request_rate, self._tick)
+        answers = operations(
+            publisher, self._gate.publish_port, self._archive, replay, self._desk, self._status, self._command
+        )
+        server = Server(self._gate, answers, self._bus.request_rate, self._tick)
         self._parts.callback(server.close)
 
     def _close_journal(self) -> None:
         used = self._recorder.close(_CLOSING)
         if self._keeper.close(_CLOSING) and used is not None:
-            closed = self._life | {"closed": self._recorder.whole}
+            closed = replace(self._life, closed=self._recorder.whole)
 
             def note(writer: StoreWriter) -> None:
                 writer.reserve(used)
                 writer.put("life", closed)
 
             self._clerk.run(note)
-
-    def _operations(self, replay: Replay) -> dict[str, Operation]:
-        def plain(answer: Callable[[Request], Reply]) -> Callable[[Request, str], Reply]:
-            return lambda request, _: answer(request)
-
-        return {
-            "hello": Operation("read", lambda *_: self._hello()),
-            "status": Operation("read", lambda *_: {"status": self._status()}, "status"),
-            "replay": Operation("read", plain(replay.replay), "replay"),
-            "newest": Operation("read", plain(replay.newest), "query"),
-            **{
-                name: Operation("read", plain(answer), "query")
-                for name, answer in self._archive.answers.items()
-            },
-            "command": Operation("control", self._take_command, "control"),
-            "checkpoint": Operation("submit", plain(self._desk.checkpoint), "submit"),
-            "submit": Operation("submit", plain(self._desk.submit), "submit"),
-        }
-
-    def _hello(self) -> Reply:
-        return {
-            "software": __version__,
-            "store": self._publisher.store_id,
-            "publish_port": self._gate.publish_port,
-            "heads": self._publisher.heads(),
-        }
-
-    def _take_command(self, request: Request, who: str) -> Reply:
-        action, cell = argument(request, "action", str), argument(request, "cell", str, "")
-        return {"text": self._command(action, cell, argument(request, "options", Mapping[str, Any], {}), who)}
 
     def _tick(self) -> None:
         self._publisher.beat()
@@ -251,14 +216,6 @@ class Hub:
 
         with suppress(RuntimeError):  # The hub has closed.
             self._callbacks.submit(call)
-
-
-def _journal_starts(folder: Path) -> int:
-    """Return the count of starts that the journal has seen, which outlasts the loss of the store."""
-    try:
-        return int((folder / _STARTS_FILE).read_bytes())
-    except (FileNotFoundError, ValueError):
-        return 0
 
 
 def _storable(event: Event) -> Event:
