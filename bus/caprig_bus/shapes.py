@@ -36,14 +36,14 @@ def plain(value: Any, depth: int = 0) -> Any:
         return value
     if depth >= MAX_NESTING:
         raise WireError(f"values are nested more than {MAX_NESTING} deep")
-    if isinstance(value, list | tuple):
-        if len(value) > 16 and set(map(type, value)) <= _NUMBERS and math.isfinite(sum(value)):
+    if isinstance(value, (list, tuple)):
+        if len(value) > 4 and set(map(type, value)) <= _NUMBERS and math.isfinite(sum(value)):
             return list(value)
         return [plain(item, depth + 1) for item in value]
-    if isinstance(value, dict | Mapping):
-        return {str(key): plain(item, depth + 1) for key, item in value.items()}
-    if is_dataclass(value):
+    if hasattr(kind, "__dataclass_fields__"):
         return {name: plain(getattr(value, name), depth + 1) for name in field_names(kind)}
+    if kind is dict or isinstance(value, Mapping):
+        return {str(key): plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, date | time | PurePath):  # TOML has dates, and settings have paths.
         return str(value)
     if hasattr(value, "tolist"):
@@ -115,7 +115,7 @@ def checker(hint: Any) -> _Check:
         return lambda value: origin(map(item, _exactly(list, value)))
     if origin is Mapping:
         entry = checker(arguments[1])
-        return lambda value: {_exactly(str, key): entry(item) for key, item in _exactly(dict, value).items()}
+        return partial(_table, entry, {float} if arguments[1] is float else set())
     simple: dict[Any, _Check] = {Any: check_plain, float: _number, int: _integer}
     return simple.get(hint) or partial(_exactly, hint)
 
@@ -124,6 +124,13 @@ def _exactly(kind: type, value: Any) -> Any:
     if type(value) is not kind:
         raise WireError(f"expected {kind.__name__}, got {type(value).__name__}")
     return value
+
+
+def _table(check: _Check, usual: set[type], table: Any) -> Any:
+    """Check each entry of a table, unless all are of a type that needs no check."""
+    if set(map(type, _exactly(dict, table))) <= {str} and set(map(type, table.values())) <= usual:
+        return table
+    return {_exactly(str, key): check(item) for key, item in table.items()}
 
 
 def _number(value: Any) -> Any:

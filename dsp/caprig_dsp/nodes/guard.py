@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 from caprig_bus import wire
+from caprig_bus.json_form import from_json, to_json
 from caprig_bus.messages import Frame, Gap, Message, Result
 from caprig_bus.shapes import WireError
 from caprig_dsp.nodes.node import Node
@@ -55,9 +56,9 @@ def _records(frame: Frame) -> tuple[int, ...]:
 
 def _as_sent(result: Result) -> Result:
     """Return a result as the daemon will read it, so that one it would refuse fails here."""
-    parts = wire.encode(result)
-    wire.check_size(parts[0], parts[1], margin=2048)
-    sent = wire.decode(parts)
+    table = to_json(result)
+    wire.check_size(result.topic.encode(), wire.pack(table), margin=2048)
+    sent = from_json(table)
     if not isinstance(sent, Result) or (sent.origin is None and not sent.preview):
         raise WireError("a node must return results that have an origin")
     return sent

@@ -10,7 +10,6 @@ from typing import Any
 
 from caprig_bus import wire
 from caprig_bus.address import Address, NoDaemon
-from caprig_bus.json_form import to_json
 from caprig_bus.messages import Result
 from caprig_bus.requester import Busy, Requester
 from caprig_bus.shapes import plain
@@ -38,7 +37,7 @@ class Runner:
         self._requester, self._stop = requester, stop
         #: The node's name, and the data that its results and checkpoints belong to.
         self._sender = {"node": name}
-        self._results: list[dict[str, Any]] = []
+        self._results: list[Result] = []
         self._alarms: list[str] = []
         self._faults = 0
         self._handled = self._bytes = 0
@@ -53,8 +52,7 @@ class Runner:
         with Subscription(self._requester.address, node.prefixes, cursor, _TIMEOUT) as messages:
             self._report(node, messages)
             while not self._stop.is_set():
-                due = self._reported + (_PROGRESS if self._handled else _IDLE) - time.monotonic()
-                message = messages.get(0 if self._results else min(max(due, 0), _PROGRESS))
+                message = messages.get(0 if self._results else _PROGRESS)
                 if message is not None:
                     self._handled += 1
                     self._unsaved = True
@@ -82,11 +80,9 @@ class Runner:
 
     def _hold(self, results: list[Result]) -> None:
         for result in results:
-            table = to_json(result)
-            size = len(wire.pack(table))
-            self._results = [held for held in self._results if not _replaces(table, held)]
-            self._results.append(table)
-            self._bytes += size
+            self._results = [held for held in self._results if not _replaces(result, held)]
+            self._results.append(result)
+            self._bytes += len(wire.pack({"result": result}))
 
     def _due(self, idle: bool) -> bool:
         waited = time.monotonic() - self._reported
@@ -136,8 +132,8 @@ class Runner:
                 return False
 
 
-def _replaces(new: dict[str, Any], held: dict[str, Any]) -> bool:
-    return bool(held["preview"]) and (held["kind"], held["cell"]) == (new["kind"], new["cell"])
+def _replaces(new: Result, held: Result) -> bool:
+    return held.preview and (held.kind, held.cell) == (new.kind, new.cell)
 
 
 def run_node(name: str, address: Address, stop: threading.Event) -> None:
