@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -73,31 +74,41 @@ class _StagedStream:
         self._stages = StageList({cell.name: cell.thermography for cell in cells})
         self._count = 0
         self._last: Frame | None = None
+        self._held: list[Frame] = []
 
-    def send(
+    def add(
         self, data: np.typing.NDArray[np.generic], channels: tuple[Channel, ...], shutter: bool = False
     ) -> None:
+        """Make a frame, with the time and the stages of this moment, and hold it until `flush`."""
         steps, notes = self._stages.next_frame()
         notes = notes | {"shutter": True} if shutter else notes
         now = self._logbook.clock.now()
         self._last = Frame(self.name, now, self._count, self._rate, channels, data, steps, notes=notes)
-        self._logbook.send(self._last)
+        self._held.append(self._last)
         self._count += bool(data.size)
+
+    def flush(self, age: float = -math.inf) -> None:
+        """Send the frames that are held, if the first has waited for `age` seconds."""
+        if self._held and self._logbook.clock.now() - self._held[0].time >= age:
+            held, self._held = self._held, []
+            for frame in held:
+                self._logbook.send(frame)
 
     def close_measurements(self) -> None:
         """Send an empty frame where a measurement has ended, so that its result need not wait for a reading."""
         if self._last is not None and self._stages.has_news():
             data = self._last.data
-            self.send(data[:0] if data.ndim == 3 else data[:, :0], self._last.channels)
+            self.add(data[:0] if data.ndim == 3 else data[:, :0], self._last.channels)
+            self.flush()
 
 
 class CameraFeed:
     def __init__(self, link: Link, cells: Sequence[Cell], block: float, logbook: Logbook) -> None:
         assert isinstance(link.device, Camera)
-        self._link, self._camera, self._cells = link, link.device, cells
+        self._link, self._camera, self._cells, self._block = link, link.device, cells, block
         self.streams = [_StagedStream(f"raw.camera.{link.name}", cells, self._camera.image_interval, logbook)]
-        # The interlocks look at one image a block, however fast the camera.
-        self._stride = max(1, math.floor(block / self._camera.image_interval))
+        # However fast the camera, the interlocks look and the bus is woken only once a block.
+        self._stride = max(1, math.floor(block / self._camera.image_interval + 1e-6))
         self._unseen = self._stride
 
     def poll(self, now: float) -> float:
@@ -106,15 +117,23 @@ class CameraFeed:
             images = self._camera.images()
         latest: Image | None = None
         for image in images:
-            channel = Channel("temperature", "degC", image.scale, image.offset)
-            self.streams[0].send(image.pixels[np.newaxis], (channel,), image.shutter)
+            self.streams[0].add(
+                image.pixels[np.newaxis], _camera_channels(image.scale, image.offset), image.shutter
+            )
             latest = latest if image.shutter else image
         self._unseen += len(images)
-        if latest is not None and self._unseen >= self._stride:
+        due = self._unseen >= self._stride
+        if due and latest is not None:
             self._unseen, scene = 0, Scene(latest)
             for cell in self._cells:
                 cell.on_temperature("camera", *scene.look_at(cell.plan.table))
+        self.streams[0].flush(-math.inf if due else self._block)
         return 0.0 if images else min(self._camera.image_interval / 4, 0.25)
+
+
+@lru_cache(maxsize=16)
+def _camera_channels(scale: float, offset: float) -> tuple[Channel, ...]:
+    return (Channel("temperature", "degC", scale, offset),)
 
 
 class ThermometerFeed:
@@ -143,6 +162,7 @@ class ThermometerFeed:
             values = [value for port in ports if (value := readings[port]) is not None]
             if len(values) == len(ports):
                 channels = (Channel("temperature", "degC"), Channel("reference", "degC"))[: len(values)]
-                stream.send(np.array(values)[:, np.newaxis], channels)
+                stream.add(np.array(values)[:, np.newaxis], channels)
+                stream.flush()
                 cell.on_temperature("thermometer", values[0], values[0] - sum(values[1:]))
         return self._interval - (time.monotonic() - began)

@@ -75,7 +75,7 @@ class Station(threading.Thread):
             if not self._halted.is_set():
                 delay = _FIRST_RETRY if time.monotonic() - began > _LAST_RETRY else delay
                 delay = self._recover(delay)
-        self._close_measurements()
+        self._close_measurements(flush=True)
 
     def _recover(self, delay: float) -> float:
         link, lost_at = self.link, time.monotonic()
@@ -84,7 +84,7 @@ class Station(threading.Thread):
         self._logbook.event(
             "device", f"{link.error}; retrying", "", "alarm", device=link.name, connected=False
         )
-        self._close_measurements()
+        self._close_measurements(flush=True)
         for stream in (stream for sensor in self._sensors for stream in sensor.streams):
             self._logbook.gap(stream.name, link.error)
         link.close()
@@ -146,7 +146,9 @@ class Station(threading.Thread):
                 cell.sampled_at = time.monotonic()
         return room
 
-    def _close_measurements(self) -> None:
+    def _close_measurements(self, flush: bool = False) -> None:
         for sensor in self._sensors:
             for stream in sensor.streams:
                 stream.close_measurements()
+                if flush:
+                    stream.flush()

@@ -10,7 +10,7 @@ from caprig_bus.chunks import Buffer
 
 _MORE = int(zmq.SNDMORE)
 #: Below this, a copy costs less than pyzmq's tracking of a shared buffer.
-_SHARE_BYTES = 128 << 10
+_SHARE_BYTES = 1 << 20
 
 
 class Publisher:

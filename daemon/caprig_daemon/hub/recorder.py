@@ -83,7 +83,7 @@ class Recorder:
             self._publisher.publish(name, head, [])
             if head < stream.seq:
                 stream.lost = Gap(name, reason, self._time_of(name, head), seq=head + 1, last_seq=stream.seq)
-                self._record(stream, [])
+                self._record({name: []})
         self._thread.start()
 
     def send(self, message: Frame | Gap) -> None:
@@ -148,8 +148,7 @@ class Recorder:
             # Reserve for all streams first, so that those that begin together share one commit.
             for name, messages in batch.items():
                 self._reserve_ahead(self._stream(name), len(messages))
-            for name, messages in batch.items():
-                self._record(self._streams[name], messages)
+            self._record(batch)
             if self._faults.text:
                 self._recover()
             with self._progress:
@@ -158,9 +157,7 @@ class Recorder:
                 self._progress.notify_all()
 
     def _recover(self) -> None:
-        for stream in self._streams.values():
-            if stream.lost:
-                self._record(stream, [])
+        self._record({name: [] for name, stream in self._streams.items() if stream.lost})
         if self.whole:
             self._faults.clear("journal")
         if not self._queue:
@@ -182,13 +179,30 @@ class Recorder:
                 commit.result()
                 stream.reserved = reserved
 
-    def _record(self, stream: _Stream, messages: list[Frame | Gap]) -> None:
+    def _record(self, batch: dict[str, list[Frame | Gap]]) -> None:
+        """Take all streams through one stage before the next, so that the subscribers are woken only once."""
+        numbered = [self._number(self._streams[name], messages) for name, messages in batch.items()]
+        written = [self._write(stream, entries) for stream, entries, _ in numbered]
+        for (stream, _, gaps), entries in zip(numbered, written, strict=True):
+            if entries:
+                topic = stream.name.encode()
+                parts = [(topic, entry.header, entry.array) for entry in entries]
+                self._publisher.publish(stream.name, entries[-1].last_seq, parts)
+                self._keeper.now = entries[-1].time / 1e9 or self._keeper.now
+                if gaps:
+                    self._clerk.add_gaps([gap for gap in gaps if gap.seq <= entries[-1].seq])
+
+    def _number(self, stream: _Stream, messages: list[Frame | Gap]) -> tuple[_Stream, list[Entry], list[Gap]]:
         gaps = [stream.lost] if stream.lost else []
-        entries = [entry_of(gap, gap.seq) for gap in gaps]
+        entries = [entry_of(stream.lost, stream.lost.seq)] if stream.lost else []
         for message in messages:
             stream.seq += 1
             entries.append(self._encode(message, stream.seq, gaps))
-        topic = stream.name.encode()
+        return stream, entries, gaps
+
+    def _write(self, stream: _Stream, entries: list[Entry]) -> list[Entry]:
+        """Return the entries that are in the journal. The rest become a gap that is still to be written."""
+        written: list[Entry] = []
         for group in in_chunks(entries):
             try:
                 self._hold_reservation(stream)
@@ -200,11 +214,8 @@ class Recorder:
                 self._faults.report("journal", f"{reason}; check the disk")
                 break
             stream.lost = None
-            parts = [(topic, entry.header, entry.array) for entry in group]
-            self._publisher.publish(stream.name, group[-1].last_seq, parts)
-            self._keeper.now = group[-1].time / 1e9 or self._keeper.now
-        if written := [gap for gap in gaps if stream.lost is None or gap.seq < stream.lost.seq]:
-            self._clerk.add_gaps(written)
+            written += group
+        return written
 
     def _encode(self, message: Frame | Gap, seq: int, gaps: list[Gap]) -> Entry:
         if isinstance(message, Frame):

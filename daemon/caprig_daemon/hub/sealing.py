@@ -18,6 +18,9 @@ from caprig_bus.segment import ENCODING, MAGIC, SEEK_END, SEEK_OP, Segment, read
 from caprig_bus.version import __version__
 
 _CHUNK_BYTES = 256 << 10
+#: Two times, offset and length; a map of 10 bytes, from the channel to its message index; that index's length;
+#: and the length of the codec's name.
+_CHUNK_INDEX, _CHUNK_INDEX_OP = struct.Struct("<QQQQIHQQI"), 8
 
 
 class Repair(NamedTuple):
@@ -167,22 +170,18 @@ def _write_summary(file: BinaryIO, stream: str, found: list[_Chunk]) -> None:
         metadata_count=0,
         schema_count=0,
     )
-    summary = _record_bytes([_channel(stream), statistics, *map(_chunk_index, found)])
+    summary = _record_bytes([_channel(stream), statistics]) + b"".join(map(_chunk_index, found))
     # The summary's CRC takes in the footer up to the CRC itself.
     summary += _record_bytes([records.Footer(file.tell(), 0, 0)])[:-4]
     file.write(summary + zlib.crc32(summary).to_bytes(4, "little") + MAGIC)
 
 
-def _chunk_index(chunk: _Chunk) -> records.ChunkIndex:
-    head = chunk.head
-    return records.ChunkIndex(
-        chunk_length=head.length,
-        chunk_start_offset=chunk.offset,
-        compression=head.compression,
-        compressed_size=head.stored_size,
-        message_end_time=head.end_time,
-        message_index_length=chunk.index_length,
-        message_index_offsets={CHANNEL_ID: chunk.offset + head.length},
-        message_start_time=head.start_time,
-        uncompressed_size=head.uncompressed_size,
+def _chunk_index(chunk: _Chunk) -> bytes:
+    """The mcap package takes ten times as long over this record, and a segment has hundreds."""
+    head, codec = chunk.head, chunk.head.compression.encode()
+    body = _CHUNK_INDEX.pack(
+        *(head.start_time, head.end_time, chunk.offset, head.length),
+        *(10, CHANNEL_ID, chunk.offset + head.length, chunk.index_length, len(codec)),
     )
+    body += codec + struct.pack("<QQ", head.stored_size, head.uncompressed_size)
+    return RECORD.pack(_CHUNK_INDEX_OP, len(body)) + body

@@ -1,6 +1,7 @@
 """Appends one stream's messages to its open segment."""
 
 import os
+import zlib
 from pathlib import Path
 
 from caprig_bus import chunks
@@ -72,5 +73,7 @@ class StreamWriter:
     def _begin(self, seq: int) -> Segment:
         self._folder.mkdir(0o700, exist_ok=True)
         self._segment = Segment(segment_path(self._folder, seq), seq)
-        self._limit = self._housekeeper.inventory.segment_size(self._stream)
+        # Streams that begin together would otherwise all be sealed in the same moment, again and again.
+        stagger = zlib.crc32(f"{self._stream} {seq}".encode()) / 2**32 / 4
+        self._limit = self._housekeeper.inventory.segment_size(self._stream) * (1 - stagger)
         return self._segment

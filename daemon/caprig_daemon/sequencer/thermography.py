@@ -33,7 +33,7 @@ class Thermography:
             self.step = None
         elif self.step is None or (step.stage == "baseline" and self.step.stage != "baseline"):
             self.step = replace(self._recorder.describe("thermal", step.label, self._view), stage=step.stage)
-        else:
+        elif (step.stage, cycle) != (self.step.stage, self.step.cycle):
             self.step = replace(self.step, stage=step.stage, cycle=cycle)
 
     def add(self, reading: Reading) -> None:
