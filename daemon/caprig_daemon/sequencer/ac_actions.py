@@ -28,7 +28,7 @@ class Waveforms(Action[steps.AcStep]):
     def start(self) -> None:
         self._queued = not self.bench.outputs.may_play()
         if self._queued:
-            self.record = self.bench.recorder.open("dc", "rest", self.step.label, {})
+            self.record = self.bench.records.open("dc", "rest", self.step.label, {})
             self.bench.outputs.rest()
         else:
             self._play()
@@ -65,7 +65,7 @@ class Waveforms(Action[steps.AcStep]):
             "bias": bench.bias,
             "screen": step.screen or None,
         }
-        self.record = bench.recorder.open("ac", step.step, step.label, settings)
+        self.record = bench.records.open("ac", step.step, step.label, settings)
         self._count = 0
         bench.outputs.play(self._turns[0][0])
 

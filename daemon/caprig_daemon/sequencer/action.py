@@ -10,7 +10,7 @@ from caprig_daemon.config.steps import StepTable
 from caprig_daemon.interlocks import Trip
 from caprig_daemon.samples import Reading, Samples
 from caprig_daemon.sequencer.outputs import Outputs
-from caprig_daemon.sequencer.records import Record, Recorder
+from caprig_daemon.sequencer.records import Record, Records
 from caprig_daemon.sequencer.walk import Progress
 
 StepT = TypeVar("StepT", bound=StepTable)
@@ -24,7 +24,7 @@ class Bench:
 
     cell: CellTable
     outputs: Outputs
-    recorder: Recorder
+    records: Records
     progress: Progress
     #: The input's own rate, once it has started.
     rate: float = 0.0
@@ -40,7 +40,7 @@ class Bench:
 
     @property
     def voltage(self) -> float:
-        return self.recorder.latest[0] if self.recorder.latest else 0.0
+        return self.records.latest[0] if self.records.latest else 0.0
 
 
 class Action(ABC, Generic[StepT]):

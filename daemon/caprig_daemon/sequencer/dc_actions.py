@@ -23,7 +23,7 @@ _RegulatedT = TypeVar("_RegulatedT", bound=steps.VoltageControlled)
 
 class Rest(Action[steps.Rest]):
     def start(self) -> None:
-        self.record = self.bench.recorder.open(
+        self.record = self.bench.records.open(
             "dc", self.step.step, self.step.label, {"duration": self.duration}
         )
         if isinstance(self.step, steps.SelfDischarge):
@@ -37,7 +37,7 @@ class ConstantCurrent(Action[steps.ConstantCurrent]):
     def start(self) -> None:
         step, bench = self.step, self.bench
         self._sign = 1.0 if isinstance(step, steps.Charge) else -1.0
-        self._edge = bench.recorder.latest
+        self._edge = bench.records.latest
         self._slope = step.current / bench.cell.capacitance
         current = self._sign * step.current
         jump = (current - (self._edge[1] if self._edge else 0.0)) * bench.progress.resistance
@@ -58,14 +58,14 @@ class ConstantCurrent(Action[steps.ConstantCurrent]):
         bench.set_charge(current > 0)
         if self._skipped:
             self.duration = 0.0
-            self.record = bench.recorder.open("dc", "rest", step.label, {})
+            self.record = bench.records.open("dc", "rest", step.label, {})
             bench.outputs.rest()
             return
         self._distance /= 2  # The first block is short, in case the cell is smaller than its rating.
         if step.timeout or not step.duration:
             self.timeout = step.timeout or _PATIENCE * bench.cell.rated_voltage / self._slope + _GRACE
         settings = {"current": current, "until": step.until, "duration": step.duration}
-        self.record = bench.recorder.open("dc", "current", step.label, settings, discharge=current < 0)
+        self.record = bench.records.open("dc", "current", step.label, settings, discharge=current < 0)
         bench.outputs.set_current(current)
 
     def advance(self, reading: Reading) -> bool:
@@ -108,7 +108,7 @@ class Load(Action[steps.Load]):
         if step.timeout or not step.duration:
             self.timeout = step.timeout or load_timeout(resistance, bench.cell.capacitance)
         settings = {"resistance": resistance, "until": step.until, "duration": step.duration}
-        self.record = bench.recorder.open("dc", "load", step.label, settings)
+        self.record = bench.records.open("dc", "load", step.label, settings)
         bench.set_charge(False)
         bench.outputs.load()
 
@@ -147,7 +147,7 @@ class Hold(_Regulated[steps.Hold]):
         step, bench = self.step, self.bench
         measure = "leakage" if isinstance(step, steps.Leakage) else None
         settings = {"voltage": step.voltage, "duration": step.duration, "measure": measure}
-        self.record = bench.recorder.open("dc", "hold", step.label, settings)
+        self.record = bench.records.open("dc", "hold", step.label, settings)
         bench.set_charge(True, step.voltage)
         bench.outputs.set_voltage(step.voltage, step.current_limit)
 
@@ -164,7 +164,7 @@ class Sweep(_Regulated[steps.Sweep]):
         self._half = (step.high - step.low) / step.scan_rate
         self.duration = 2 * step.cycles * self._half
         settings = {"low": step.low, "high": step.high, "scan_rate": step.scan_rate, "cycles": step.cycles}
-        self.record = self.bench.recorder.open("dc", "sweep", step.label, settings)
+        self.record = self.bench.records.open("dc", "sweep", step.label, settings)
         self.bench.set_charge(False)
         self._steer()
 

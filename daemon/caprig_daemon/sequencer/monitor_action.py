@@ -1,6 +1,5 @@
 """The monitor step: something else drives the cell, and its steps are found in the measured current."""
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -46,10 +45,7 @@ class Monitor(Action[steps.Monitor]):
                 self._open(float(reading.current[start]))
             piece = samples.cut(start, stop)
             self.record.write(piece)
-            if math.isfinite(reading.voltage[stop - 1] + reading.current[stop - 1]):
-                bench.recorder.remember(
-                    piece, float(reading.voltage[stop - 1]), float(reading.current[stop - 1])
-                )
+            bench.records.remember(piece, reading.voltage[stop - 1], reading.current[stop - 1])
         bench.progress.elapsed = elapsed
         if self.is_due():
             self.finish()
@@ -64,4 +60,4 @@ class Monitor(Action[steps.Monitor]):
         kind, settings = (
             ("current", {"current": current, "monitored": True}) if self._direction else ("rest", {})
         )
-        self.record = self.bench.recorder.open("dc", kind, self.step.label, settings, self._direction < 0)
+        self.record = self.bench.records.open("dc", kind, self.step.label, settings, self._direction < 0)

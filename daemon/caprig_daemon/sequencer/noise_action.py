@@ -33,10 +33,10 @@ class Noise(Action[steps.Noise]):
         short_form = {"target_error": step.target_error, "band": list(step.band)} if step.target_error else {}
         gain = amplification.gain if amplification else 1.0
         settings = {"duration": step.duration, "gain": gain, "resistance": resistance, **facts, **short_form}
-        self.record = bench.recorder.open(
+        self.record = bench.records.open(
             "dc", "load" if resistance else "rest", step.label, {"resistance": resistance}
         )
-        self.noise = bench.recorder.open("noise", "noise", step.label, settings)
+        self.noise = bench.records.open("noise", "noise", step.label, settings)
         self._listening_since = math.inf
         self._count = 0
         self._channels: tuple[Channel, ...] = ()

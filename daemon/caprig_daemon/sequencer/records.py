@@ -1,5 +1,6 @@
 """Turns a cell's samples into frames, one record for each execution of a step."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -72,7 +73,7 @@ class Record:
             self.step = replace(self.step, settings={**self.step.settings, "before": before})
 
 
-class Recorder:
+class Records:
     """Opens one cell's records, and remembers the sample that the next one follows."""
 
     def __init__(self, plan: CellPlan, progress: Progress, send: Send, numbers: Iterator[int]) -> None:
@@ -87,11 +88,9 @@ class Recorder:
         self.latest: tuple[float, float, float] | None = None
 
     def remember(self, samples: Samples, voltage: float, current: float) -> None:
-        self.latest = (
-            voltage,
-            current,
-            -1 / samples.rate if samples.times is None else float(samples.times[-1]),
-        )
+        if math.isfinite(voltage) and math.isfinite(current):
+            time = -1 / samples.rate if samples.times is None else float(samples.times[-1])
+            self.latest = float(voltage), float(current), time
 
     def describe(self, kind: str, label: str, settings: Mapping[str, Any], discharge: bool = False) -> Step:
         progress = self._progress

@@ -32,7 +32,7 @@ class Standby:
     def take(self, reading: Reading) -> None:
         """Record a block, and trip on a current or a heat that should not be there."""
         cell, progress, current = self._bench.cell, self._bench.progress, reading.current[-1]
-        self._record = self._record or self._bench.recorder.open("dc", "rest", progress.state, {})
+        self._record = self._record or self._bench.records.open("dc", "rest", progress.state, {})
         self._record.write(reading.dc)
         self._seconds += reading.duration
         flowing = cell.source and abs(current) > _STRAY_SHARE * (cell.rated_current or 0.0)

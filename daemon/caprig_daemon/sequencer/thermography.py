@@ -8,14 +8,14 @@ from caprig_bus.messages import Step
 from caprig_daemon.config.cells import CellTable
 from caprig_daemon.config.steps import StepTable
 from caprig_daemon.samples import Reading
-from caprig_daemon.sequencer.records import Recorder
+from caprig_daemon.sequencer.records import Records
 
 
 class Thermography:
     """One cell's three-stage measurement. Other threads read it without a lock, so each field is set whole."""
 
-    def __init__(self, cell: CellTable, recorder: Recorder) -> None:
-        self._recorder = recorder
+    def __init__(self, cell: CellTable, records: Records) -> None:
+        self._records = records
         self._view = {
             "region": cell.region and list(cell.region),
             "reference": cell.reference and list(cell.reference),
@@ -32,7 +32,7 @@ class Thermography:
         if not step.stage:
             self.step = None
         elif self.step is None or (step.stage == "baseline" and self.step.stage != "baseline"):
-            self.step = replace(self._recorder.describe("thermal", step.label, self._view), stage=step.stage)
+            self.step = replace(self._records.describe("thermal", step.label, self._view), stage=step.stage)
         elif (step.stage, cycle) != (self.step.stage, self.step.cycle):
             self.step = replace(self.step, stage=step.stage, cycle=cycle)
 
