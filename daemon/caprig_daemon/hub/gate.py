@@ -30,8 +30,10 @@ _KEYLESS = Holder("keyless", "", ("read",))
 class Gate:
     """Local sockets are as private as the data directory. Network ones admit only the allowed keys."""
 
-    def __init__(self, data_dir: Path, settings: BusSettings, publisher: Publisher) -> None:
+    def __init__(self, data_dir: Path, settings: BusSettings, publisher: Publisher, cells: int) -> None:
         self._data_dir, self._settings, self._publisher = data_dir, settings, publisher
+        # Each block is a burst of one frame for each cell, so a fixed queue would not do for a large rig.
+        self._queue = settings.high_water_mark or 256 + 10 * cells
         self._ring = KeyRing(data_dir)
         self._holders: dict[str, Holder] = {}
         self._local_key: Key | None = None
@@ -167,7 +169,7 @@ class Gate:
             zmq.TCP_KEEPALIVE_IDLE: 60,
         }
         if kind == zmq.PUB:
-            options |= {zmq.SNDHWM: self._settings.high_water_mark, zmq.MAXMSGSIZE: 4096}
+            options |= {zmq.SNDHWM: self._queue, zmq.MAXMSGSIZE: 4096}
         else:
             options |= {zmq.SNDHWM: 16, zmq.RCVHWM: 4, zmq.MAXMSGSIZE: MAX_REQUEST}
         for option, value in options.items():

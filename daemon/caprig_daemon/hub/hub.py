@@ -158,7 +158,7 @@ class Hub:
             self._life = life = before.begun()
             self.starts, self.clean = life.starts, before.closed
             self._publisher = publisher = Publisher(life.store)
-            self._gate = Gate(self._data_dir, self._bus, publisher)
+            self._gate = Gate(self._data_dir, self._bus, publisher, len(self._description.get("cells", ())))
             self._parts.callback(self._gate.close)
             # Before anything is written, so that a port in use leaves no trace.
             self._gate.open()

@@ -17,7 +17,7 @@ class BusSettings(Settings):
     #: Requests a second from one local connection, or from one key.
     request_rate: Annotated[int, Field(ge=10)] = 500
     #: Messages that wait for one slow subscriber. Beyond them it has to catch up by replay.
-    high_water_mark: Annotated[int, Field(ge=1, le=100_000)] = 256
+    high_water_mark: Annotated[int, Field(ge=1, le=100_000)] | None = None
 
     @field_validator("listen")
     @classmethod
