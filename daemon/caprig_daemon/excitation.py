@@ -35,6 +35,7 @@ class Excitation:
 def multisine_harmonics(frequencies: Sequence[float]) -> tuple[int, ...]:
     """Express given tones as multiples of the lowest."""
     lowest = min(frequencies)
+    _check_span(max(frequencies) / lowest - 1e-6)
     harmonics = sorted(round(frequency / lowest) for frequency in frequencies)
     for frequency in frequencies:
         if abs(frequency / lowest - round(frequency / lowest)) > 1e-6:
@@ -43,7 +44,6 @@ def multisine_harmonics(frequencies: Sequence[float]) -> tuple[int, ...]:
             )
     if len(set(harmonics)) < len(harmonics):
         raise ValueError("a frequency is listed twice")
-    _check_span(harmonics[-1])
     return tuple(harmonics)
 
 

@@ -59,5 +59,7 @@ def test_impossible_designs_are_refused():
         design(0.1, (1, 9999), 1.0, 2e3, 2e3)
     with pytest.raises(ValueError, match="whole multiple"):
         multisine_harmonics([0.1, 0.25])
+    with pytest.raises(ValueError, match="times the lowest"):
+        multisine_harmonics([1e-320, 1])
     with pytest.raises(ValueError, match="do not fit"):
         spread_harmonics(10, 7)
