@@ -9,7 +9,7 @@ The daemon calls a driver from several threads, so a driver guards its own trans
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Literal
 
@@ -222,8 +222,10 @@ class Amplification:
     input_limit: float
     #: The input voltage that it must never see.
     damage_limit: float
-    #: What the noise method should know: `noise_floor` (V^2/Hz at the input), `high_pass` and `low_pass` (Hz).
-    facts: dict[str, float] = field(default_factory=dict)
+    #: Its own noise, in V^2/Hz at the input, and the corners of its filters in Hz, where known.
+    noise_floor: float | None = None
+    high_pass: float | None = None
+    low_pass: float | None = None
 
 
 class Preamplifier(ABC):

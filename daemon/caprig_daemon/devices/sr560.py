@@ -74,16 +74,13 @@ class Sr560(Device[Sr560Settings], Preamplifier, Unacknowledged):
 
     def amplification(self, port: str) -> Amplification:
         settings = self.settings
-        facts = {
-            "noise_floor": settings.noise_floor,
-            "low_pass": settings.low_pass,
-            "high_pass": _AC_CORNER if settings.coupling == "ac" else None,
-        }
         return Amplification(
             settings.gain,
             min(_INPUT_LIMIT, _OUTPUT_LIMIT / settings.gain),
             _DAMAGE_LIMIT,
-            {name: value for name, value in facts.items() if value is not None},
+            settings.noise_floor,
+            _AC_CORNER if settings.coupling == "ac" else None,
+            settings.low_pass,
         )
 
     def amplify(self, port: str, enabled: bool) -> None:

@@ -13,6 +13,8 @@ from caprig_daemon.sequencer.dc_actions import load_timeout
 _HEADROOM = 0.9
 # An AC-coupled input is left for this many of its time constants, which takes a step of 3 V below 10 uV.
 _TIME_CONSTANTS = 13
+# What the noise method should know of the preamplifier.
+_FACTS = ("gain", "noise_floor", "high_pass", "low_pass")
 
 
 class Noise(Action[steps.Noise]):
@@ -21,18 +23,18 @@ class Noise(Action[steps.Noise]):
     def start(self) -> None:
         step, bench = self.step, self.bench
         self._amplification = amplification = bench.outputs.amplification()
-        facts = amplification.facts if amplification else {}
-        self._settle = max(step.settle, _TIME_CONSTANTS / (2 * math.pi * facts.get("high_pass", math.inf)))
-        self._ceiling = math.inf
-        if amplification:
-            blocked = "high_pass" in facts
-            self._ceiling = _HEADROOM * (amplification.damage_limit if blocked else amplification.input_limit)
+        self._settle, self._ceiling = step.settle, math.inf
+        if amplification and amplification.high_pass:
+            self._settle = max(step.settle, _TIME_CONSTANTS / (2 * math.pi * amplification.high_pass))
+            self._ceiling = _HEADROOM * amplification.damage_limit
+        elif amplification:
+            self._ceiling = _HEADROOM * amplification.input_limit
         resistance = bench.cell.load_resistance if bench.cell.load_relays else None
         wait = load_timeout(resistance or 0.0, bench.cell.capacitance)
         self.duration, self.timeout = math.inf, step.timeout or wait + self._settle + 1.1 * step.duration
         short_form = {"target_error": step.target_error, "band": list(step.band)} if step.target_error else {}
-        gain = amplification.gain if amplification else 1.0
-        settings = {"duration": step.duration, "gain": gain, "resistance": resistance, **facts, **short_form}
+        facts = {name: getattr(amplification, name) for name in _FACTS} if amplification else {"gain": 1.0}
+        settings = {"duration": step.duration, "resistance": resistance, **facts, **short_form}
         self.record = bench.records.open(
             "dc", "load" if resistance else "rest", step.label, {"resistance": resistance}
         )

@@ -179,8 +179,8 @@ class Simulator(Device[SimulatorSettings], AnalogInput, Source, Relays, Camera, 
         amplifier = self.settings.preamplifier
         limit = amplifier.output_range / amplifier.gain
         quantisation = (limit / 2 ** (amplifier.bits - 1)) ** 2 / 12 / (self.settings.sample_rate / 2)
-        facts = {"noise_floor": amplifier.noise_floor + quantisation}
-        return Amplification(amplifier.gain, limit, amplifier.damage_limit, facts)
+        floor = amplifier.noise_floor + quantisation
+        return Amplification(amplifier.gain, limit, amplifier.damage_limit, floor)
 
     def amplify(self, port: str, enabled: bool) -> None:
         self._cell(port).state["preamplifier"] = enabled

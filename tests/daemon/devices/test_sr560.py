@@ -1,6 +1,7 @@
 import pytest
 
 from caprig_bus.settings import SettingsError
+from caprig_daemon.devices import Amplification
 from caprig_daemon.devices.sr560 import Sr560
 from support.far_end import driver, only
 
@@ -21,9 +22,9 @@ def test_sr560_tells_the_noise_method_its_limits():
     def stage(**table):
         return driver(Sr560, port="x", **table).amplification("")
 
-    assert (stage(gain=2).input_limit, stage(gain=2).facts) == (1.0, {})
+    assert stage(gain=2) == Amplification(2, 1.0, 10)
     high = stage(gain=1000, coupling="ac", low_pass="1 kHz", noise_floor="1.6e-17 V^2/Hz")
     assert (high.gain, high.input_limit, high.damage_limit) == (1000, 0.005, 10)
-    assert high.facts == {"noise_floor": 1.6e-17, "low_pass": 1000, "high_pass": 0.03}
+    assert (high.noise_floor, high.low_pass, high.high_pass) == (1.6e-17, 1000, 0.03)
     with pytest.raises(SettingsError, match=r"gain: expected one of 1, 2, 5, .* 50000, got 300"):
         stage(gain=300)

@@ -104,7 +104,7 @@ def test_noise_port_carries_the_cell_and_the_stated_floor(simulator, white):
     device = simulator(["A.noise"], wired=(("noise", "A.noise"),), sample_rate=200, cells=cells)
     stated = device.amplification("A")
     density = signal.welch(device.values(50_000)[0] / stated.gain, 200)[1]
-    assert density[2:-1].mean() / (white + stated.facts["noise_floor"]) == pytest.approx(1, rel=0.03)
+    assert density[2:-1].mean() / (white + stated.noise_floor) == pytest.approx(1, rel=0.03)
 
 
 @pytest.mark.parametrize(
