@@ -2,18 +2,19 @@
 
 import copy
 import sys
-import tomllib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from caprig.analysis import batch
+from caprig.analysis.options import Options, from_flags
 from caprig.client import connect
-from caprig.formats.text import read_text
 from caprig.printing import PLUS_MINUS, format_quantity, plain, print_prose, print_table, result_json
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
+from caprig_daemon.config.files import read_toml
 from caprig_dsp.methods.matching import MatchedSet, match_sets
 from caprig_dsp.methods.screening import screen
 from caprig_dsp.nodes.impedance_settings import ImpedanceSettings
@@ -46,12 +47,12 @@ class Changes:
         if self.file is None:
             return {}
         try:
-            analysis = tomllib.loads(read_text(self.file)).get("analysis")
+            analysis = read_toml(self.file)[0].get("analysis")
             if not isinstance(analysis, dict) or "screening" not in analysis:
                 raise CaprigError("it has no [analysis.screening] table; see docs/screening.md")
             ScreeningSettings.from_table(analysis["screening"], "analysis.screening")
             ImpedanceSettings.from_table(analysis.get("impedance", {}), "analysis.impedance")
-        except (tomllib.TOMLDecodeError, CaprigError) as error:
+        except CaprigError as error:
             raise CaprigError(f"{self.file}: {error}") from None
         return analysis
 
@@ -68,44 +69,45 @@ class Changes:
 
 
 @dataclass(frozen=True)
-class Batch:
+class Screened:
     verdicts: list[Result]
     settings: ScreeningSettings
     #: One line for each file that could not be read.
     errors: Sequence[str] = ()
 
 
-def from_files(paths: Sequence[Path], changes: Changes, **given: object) -> Batch:
+def from_files(
+    paths: Sequence[Path], changes: Changes, max_frequency: str | None, short: Path | None
+) -> Screened:
     """Judge every spectrum. The limits file's window and model hold too, since limits belong to them."""
-    from caprig.analysis import batch
-    from caprig.analysis.options import Options
-
     analysis = changes.analysis()
     settings = changes.settings(analysis)
     if not (criteria := settings.criteria()).limits:
         raise CaprigError(_NO_LIMITS)
-    table = {key: value for key, value in analysis.get("impedance", {}).items() if key != "fixtures"}
-    options = Options.from_table(table | {name: value for name, value in given.items() if value})
-    jobs = [job for job in batch.plan("eis", paths, options) if not _is_standard(job.paths[0], options.short)]
+    fit = ImpedanceSettings.from_table(analysis.get("impedance", {})).model_dump(exclude={"fixtures"})
+    # A min_frequency of 0, which only the table allows, counts as not given.
+    options = from_flags(
+        Options, fit | {"max_frequency": max_frequency or fit["max_frequency"], "short": short}
+    )
+    jobs = batch.plan("eis", paths, options)
+    jobs = [job for job in jobs if not short or job.paths[0].resolve() != short.resolve()]
     if not jobs:
         raise CaprigError("the only spectrum is the short's; give the cells' spectra too")
     stems = Counter(job.paths[0].stem for job in jobs)
     verdicts, errors = [], []
     for outcome in batch.run("eis", jobs, options):
-        errors += [outcome.error] if outcome.error else []
-        # A file with several sweeps is still one cell, and its last sweep is the most settled.
-        for *earlier, measured in filter(None, [outcome.value]):
+        if outcome.error:
+            errors.append(outcome.error)
+        elif outcome.value:
+            # A file with several sweeps is still one cell, and its last sweep is the most settled.
+            *earlier, measured = outcome.value
             note = (f"This is the last of the file's {len(earlier) + 1} spectra.",) if earlier else ()
             name = measured.cell if stems[measured.cell] == 1 else outcome.item.name
             verdicts.append(screen(replace(measured, cell=name, warnings=measured.warnings + note), criteria))
-    return Batch(verdicts, settings, errors)
+    return Screened(verdicts, settings, errors)
 
 
-def _is_standard(path: Path, short: Path | None) -> bool:
-    return short is not None and path.resolve() == short.resolve()
-
-
-def from_rig(rig: str, changes: Changes, latest: bool) -> Batch:
+def from_rig(rig: str, changes: Changes, latest: bool) -> Screened:
     """Return the stored verdicts, or judge the stored spectra again where the criteria have changed."""
     with connect(rig) as client:
         settings = changes.settings(changes.analysis() or client.describe().get("analysis", {}))
@@ -127,28 +129,25 @@ def from_rig(rig: str, changes: Changes, latest: bool) -> Batch:
             newest[key] = verdict
     if not newest:
         raise CaprigError(f"{rig} holds no screened cell; run a multisine step with screen = true")
-    return Batch(list(newest.values()), settings)
+    return Screened(list(newest.values()), settings)
 
 
-def show(batch: Batch, size: int | None, as_json: bool) -> int:
-    """Print a batch, and return the exit code."""
-    verdicts, settings = batch.verdicts, batch.settings
+def show(screened: Screened, size: int | None, as_json: bool) -> int:
+    """Print the verdicts and the matched sets, and return the exit code."""
+    verdicts, settings = screened.verdicts, screened.settings
     sets = match_sets(verdicts, size, settings.capacitance_spread, settings.esr_spread) if size else []
     set_of = {place: number for number, matched in enumerate(sets, 1) for place in matched.members}
     if as_json:
         for place, verdict in enumerate(verdicts):
-            print(
-                result_json(
-                    replace(verdict, data={**verdict.data, "set": set_of.get(place)}) if size else verdict
-                )
-            )
+            matched = {"set": set_of.get(place)} if size else {}
+            print(result_json(replace(verdict, data={**verdict.data, **matched})))
     elif verdicts:
         _print_cells(verdicts)
         if size:
             _print_sets(verdicts, sets, size)
-    for error in batch.errors:
+    for error in screened.errors:
         print(f"caprig: {plain(error)}", file=sys.stderr)
-    return 2 if batch.errors else int(any(verdict.verdict != "pass" for verdict in verdicts))
+    return 2 if screened.errors else int(any(verdict.verdict != "pass" for verdict in verdicts))
 
 
 def _name(verdict: Result) -> str:
@@ -169,7 +168,8 @@ def _print_cells(verdicts: Sequence[Result]) -> None:
         for each in verdicts
     ]
     print_table([*(["position"] if live else []), "serial", "verdict", *["bin"] * binned, *_COLUMNS], rows)
-    print(f"Q is in F s^(d-1). {PLUS_MINUS}\n")
+    print_prose(f"Q is in F s^(d-1). {PLUS_MINUS}")
+    print()
     for each in verdicts:
         for reason in each.data["reasons"]:
             print_prose(f"{_name(each)}: {reason}")

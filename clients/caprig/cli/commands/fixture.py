@@ -1,4 +1,4 @@
-"""`caprig fixture`."""
+"""`caprig fixture`: turns a measured short or resistor into a table for the rig file."""
 
 import json
 import math
@@ -8,12 +8,14 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from caprig.cli.options import RigAddress
+
 
 def fixture(
     standard: Annotated[
         Literal["short", "resistor"], typer.Argument(help="What stood in the cells' places.")
     ],
-    rig: Annotated[str, typer.Option(help="A data directory or tcp://host:port.")],
+    rig: RigAddress,
     cell: Annotated[str | None, typer.Option(help="Only this position.")] = None,
     resistance: Annotated[
         str | None, typer.Option(help="The resistor's true value, such as 100mohm.")
@@ -59,10 +61,9 @@ def _resistive(data: Mapping[str, Any]) -> dict[str, Any]:
         for key in ("frequency", "z_real", "z_imag", "u_z")
         if key in data
     }
-    _, real, imag, u = min(
-        zip(*list(table.values())[:3], table.get("u_z", [0] * len(data["frequency"])), strict=True)
-    )
-    if abs(imag) > 0.1 * math.hypot(real, imag) + 3 * u:
+    lowest = table["frequency"].index(min(table["frequency"]))
+    real, imag = table["z_real"][lowest], table["z_imag"][lowest]
+    if abs(imag) > 0.1 * math.hypot(real, imag) + 3 * (table["u_z"][lowest] if "u_z" in table else 0):
         return {}
     return {key: [float(f"{value:.7g}") for value in column] for key, column in table.items()}
 

@@ -46,12 +46,12 @@ def screen(
     if (rig and (max_frequency or short)) or (paths and latest):
         raise CaprigError("--max-frequency and --short apply only to files, and --latest only to --rig")
     changes = screening.Changes(limits, least or [], most or [], guard)
-    batch = (
+    screened = (
         screening.from_rig(rig, changes, latest)
         if rig
-        else screening.from_files(paths or [], changes, max_frequency=max_frequency, short=short)
+        else screening.from_files(paths or [], changes, max_frequency, short)
     )
-    raise typer.Exit(screening.show(batch, match, as_json))
+    raise typer.Exit(screening.show(screened, match, as_json))
 
 
 def register(app: typer.Typer) -> None:

@@ -72,6 +72,17 @@ def test_exit_codes_and_a_bad_file_among_good_ones(cli, folder):
     assert "notes.csv" in outcome.err
 
 
+def test_the_limits_file_sets_the_window_and_an_option_overrides_it(cli, tmp_path):
+    spoiled = save(tmp_path / "A.csv", pore(SWEEP) + (SWEEP > 2000))
+    limits = tmp_path / "limits.toml"
+    limits.write_text(
+        '[analysis.impedance]\nmin_frequency = 0\nmax_frequency = "2 kHz"\n'
+        '[analysis.screening]\nlimits.series_resistance.max = "28 mohm"\n'
+    )
+    assert cli("screen", spoiled, "--limits", limits).code == 0
+    assert cli("screen", spoiled, "--limits", limits, "--max-frequency", "10kHz").code == 1
+
+
 def test_a_short_is_taken_out_and_is_no_cell(cli, folder):
     outcome = cli("screen", folder, *MAX_RS, "--short", folder / "short.csv", "--json")
     assert dict(verdicts(outcome))["[red]high"] == "pass"
@@ -84,6 +95,7 @@ def test_a_short_is_taken_out_and_is_no_cell(cli, folder):
         ((), "no limits"),
         (("--max", "series_resistance"), "NAME=VALUE"),
         (("--max", "series_resistance=3F"), "expected a quantity in ohm"),
+        (("--max-frequency", "3V", *MAX_RS), "--max-frequency: expected a quantity in Hz"),
         (("--rig", "x"), "either"),
         (("--latest", *MAX_RS), "only to --rig"),
         (("--limits", __file__), "test_screen.py: "),
