@@ -64,21 +64,21 @@ class ExportFolder(RecordedInput[ExportFolderSettings]):
 
     def __init__(self, settings: ExportFolderSettings, place: Place) -> None:
         super().__init__(settings, place)
-        self._folder = place.folder / settings.path
         self._seen: dict[str, _Sighting] = {}
+        self._started = False
 
     def open(self) -> None:
-        if not self._folder.is_dir():
-            raise DeviceError(f"there is no folder {self._folder}; create or mount it, or correct `path`")
+        if not self._path.is_dir():
+            raise DeviceError(f"there is no folder {self._path}; create or mount it, or correct `path`")
 
     def start(self, ports: Sequence[str]) -> InputFormat:
-        if self._bookmark is None:
-            self._bookmark = Bookmark(self.place)
+        if not self._started:
+            self._bookmark, self._started = Bookmark(self.place), True
         self._bookmark.restart(self._given)
         self._bookmark.begin()
         for sighting in self._seen.values():
             sighting.read = False
-        self._left: Array = np.empty((3, 0))
+        self._left = np.empty((3, 0))
         #: The file that the last samples came from, and what is added to its times to keep them rising.
         self._playing, self._shift = "", 0.0
         self._latest: float | None = None
@@ -95,14 +95,13 @@ class ExportFolder(RecordedInput[ExportFolderSettings]):
         if not self._left.size and self._over:
             self._playing, self._over = "", False
             raise EndOfRecording
-        taken, self._left = self._left[:, :samples], self._left[:, samples:]
-        return self._block(taken)
+        return self._next_block(samples)
 
     def _look(self) -> None:
         """Take what is new in the first file that is not finished."""
         began = time.monotonic()
         pending = self._pending()
-        if not pending and self._bookmark and began - self._busy_at > _SURELY_STORED:
+        if not pending and began - self._busy_at > _SURELY_STORED:
             self._bookmark.confirm(self._given)
         self._busy_at = began if pending else self._busy_at
         if self._playing and self._playing not in pending:
@@ -117,16 +116,15 @@ class ExportFolder(RecordedInput[ExportFolderSettings]):
 
     def _pending(self) -> dict[str, float]:
         """Name the unfinished files, each with the seconds since it changed by its own account."""
-        assert self._bookmark is not None
-        if not self._folder.is_dir():
-            raise DeviceLost(f"the folder {self._folder} is gone; mount it again")
+        if not self._path.is_dir():
+            raise DeviceLost(f"the folder {self._path} is gone; mount it again")
         pending = {}
-        for path in files_in(self._folder, self.settings.pattern):
+        for path in files_in(self._path, self.settings.pattern):
             try:
                 status = path.stat()
             except OSError:
                 continue
-            name, stamp = path.relative_to(self._folder).as_posix(), f"{status.st_size}@{status.st_mtime_ns}"
+            name, stamp = path.relative_to(self._path).as_posix(), f"{status.st_size}@{status.st_mtime_ns}"
             if status.st_size and self._bookmark.marks.get(name, Mark()).finished != stamp:
                 pending[name] = time.time() - status.st_mtime
                 if name not in self._seen or self._seen[name].stamp != stamp:
@@ -136,7 +134,6 @@ class ExportFolder(RecordedInput[ExportFolderSettings]):
 
     def _take(self, name: str, age: float, followed: bool) -> bool:
         """Queue a file's new samples, and say whether it is finished."""
-        assert self._bookmark is not None
         seen, settings = self._seen[name], self.settings
         quiet = time.monotonic() - seen.since
         # Another host's clock may be wrong, so a file's own age counts only once a later file follows it.
@@ -155,14 +152,16 @@ class ExportFolder(RecordedInput[ExportFolderSettings]):
                 return False
             self._bookmark.marks.setdefault(name, Mark()).finished = seen.stamp
             self._bookmark.save()
-            raise DeviceLost(f"left out {self._folder / name}: {in_rig_terms(error)}") from None
+            raise DeviceLost(f"left out {self._path / name}: {in_rig_terms(error)}") from None
         over = settled or (over and seen.whole)
-        if over or not (recording.inferred or self._is_shorter(name, recording.samples)):
+        if over or not (recording.inferred or self._is_shorter(recording.samples)):
+            if over or name != self._playing:
+                recording.log_warnings(self._path / name)
             self._queue(name, recording.samples, seen.stamp if over else "")
         return over
 
     def _read(self, name: str, seen: _Sighting, settled: bool) -> Recording:
-        raw = read_bytes(self._folder / name)
+        raw = read_bytes(self._path / name)
         seen.whole = is_binary(raw)
         if not seen.whole:
             raw = to_utf8(raw)
@@ -170,9 +169,8 @@ class ExportFolder(RecordedInput[ExportFolderSettings]):
             raw = raw if settled else raw[: raw.rfind(b"\n") + 1]
         return Recording.read(raw, self.settings)
 
-    def _is_shorter(self, name: str, samples: Array) -> bool:
+    def _is_shorter(self, samples: Array) -> bool:
         """Spot an export that starts like a known one and is still being written out."""
-        assert self._bookmark is not None
         first = digest(samples[:, :1])
         return any(
             mark.first == first and mark.rows > samples.shape[1] for mark in self._bookmark.marks.values()
@@ -180,14 +178,13 @@ class ExportFolder(RecordedInput[ExportFolderSettings]):
 
     def _queue(self, name: str, samples: Array, finished: str) -> None:
         bookmark = self._bookmark
-        assert bookmark is not None
         first, rows = digest(samples[:, :1]), samples.shape[1]
         # The same samples may come again: in a file that has grown, was renamed, or exports the whole run so far.
         earlier = [
             other
             for other, mark in bookmark.marks.items()
             if mark.first == first
-            and (other == name or mark.rows < rows or not (self._folder / other).exists())
+            and (other == name or mark.rows < rows or not (self._path / other).exists())
             and mark.whole == digest(samples[:, : mark.rows])
         ]
         if name not in earlier:

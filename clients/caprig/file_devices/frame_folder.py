@@ -12,15 +12,14 @@ from typing import Annotated
 
 from pydantic import Field
 
-from caprig.formats.folders import natural_order
-from caprig.formats.thermal.reading import read_frames
+from caprig.formats.folders import UNFINISHED, natural_order
+from caprig.formats.thermal.reading import binary_format, read_frames
 from caprig_bus.errors import CaprigError
 from caprig_bus.settings import Celsius, Kelvins, Seconds, Settings
 from caprig_daemon.devices.interface import Camera, Device, DeviceError, DeviceLost, Image, Place, Role
 
 _log = logging.getLogger(__name__)
 
-_UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", ".filepart")
 #: A file that seems cut short is given this many times `settle` to grow.
 _PATIENCE = 10
 #: So many of the newest files are watched for rewriting, so that a full folder costs one listing a poll.
@@ -90,7 +89,7 @@ class FrameFolder(Device[FrameFolderSettings], Camera):
         began = time.monotonic()
         self._look()
         images: list[Image] = []
-        for name in sorted((name for name, file in self._files.items() if not file.done), key=_by_name):
+        for name in sorted((name for name, file in self._files.items() if not file.done), key=natural_order):
             # A file that is still being written holds back the later ones, which keeps the order.
             if time.monotonic() - began > 0.25 or (found := self._take(name)) is None:
                 break
@@ -109,7 +108,7 @@ class FrameFolder(Device[FrameFolderSettings], Camera):
             ) from None
         files, now = {}, time.monotonic()
         for name in fnmatch.filter(names, self.settings.pattern):
-            if name.startswith((".", "~")) or name.lower().endswith(_UNFINISHED):
+            if name.startswith((".", "~")) or name.lower().endswith(UNFINISHED):
                 continue
             file = self._files.get(name)
             if file is None or not file.done or name in self._newest:
@@ -156,20 +155,14 @@ class FrameFolder(Device[FrameFolderSettings], Camera):
         new = frames[file.frames :] if file.frames is not None else []
         new = new or (frames[-1:] if checksum != file.checksum else [])
         file.done, file.frames, file.checksum = True, len(frames), checksum
-        self._shape, self._newest = (
-            shape,
-            [*(other for other in self._newest if other != name), name][-_WATCHED:],
-        )
+        self._shape = shape
+        self._newest = [*(other for other in self._newest if other != name), name][-_WATCHED:]
         return [Image(pixels) for pixels in new]
-
-
-def _by_name(name: str) -> list[tuple[int, str]]:
-    return natural_order(Path(name))
 
 
 def _has_ending(path: Path) -> bool:
     """Text that ends in a digit may have been cut inside its last number. Binary files state their length."""
     with path.open("rb") as file:
-        binary = file.read(4).startswith((b"\x93NUM", b"II", b"MM", b"FFF", b"\xff\xd8"))
+        binary = binary_format(file.read(8)) is not None
         file.seek(-2, os.SEEK_END)
         return binary or any(end in b"\r\n" for end in file.read())

@@ -15,6 +15,7 @@ from caprig.file_devices.recorded import (
     RecordingSettings,
     in_rig_terms,
 )
+from caprig.formats.table import Array
 from caprig.formats.text import read_bytes
 from caprig_bus.errors import CaprigError
 from caprig_daemon.devices.interface import Block, DeviceError, EndOfInput, InputFormat
@@ -39,11 +40,12 @@ class Playback(RecordedInput[PlaybackSettings]):
     settings_type = PlaybackSettings
 
     def open(self) -> None:
-        path = self.place.folder / self.settings.path
         try:
-            self._samples = Recording.read(read_bytes(path), self.settings).samples
+            recording = Recording.read(read_bytes(self._path), self.settings)
         except CaprigError as error:
-            raise DeviceError(f"{path}: {in_rig_terms(error)}") from None
+            raise DeviceError(f"{self._path}: {in_rig_terms(error)}") from None
+        recording.log_warnings(self._path)
+        self._samples = recording.samples
 
     def start(self, ports: Sequence[str]) -> InputFormat:
         bookmark = self._bookmark = Bookmark(self.place, repeat_cycle=True)
@@ -64,10 +66,9 @@ class Playback(RecordedInput[PlaybackSettings]):
             raise EndOfInput
         speed = self.settings.speed
         count = samples if speed == "max" else self._wait_for(self._left[0, :samples] / speed)
-        taken, self._left = self._left[:, :count], self._left[:, count:]
-        return self._block(taken)
+        return self._next_block(count)
 
-    def _wait_for(self, due: np.typing.NDArray[np.float64]) -> int:
+    def _wait_for(self, due: Array) -> int:
         """Wait a short while for samples, and count those whose time has come."""
         if self._zero is None:
             self._zero = time.monotonic() - due[0]

@@ -6,11 +6,13 @@ from pathlib import Path
 
 from caprig_bus.errors import CaprigError
 
-#: What lies beside measurements: settings, logs, pictures, notes, our own plots and unfinished copies.
-_BESIDE = "mps mpl mgr sta tdms_index png pdf html md toml ini db tmp part lnk"
+#: What a file is called while it is being copied or downloaded.
+UNFINISHED = (".tmp", ".part", ".partial", ".crdownload", ".filepart")
+#: What lies beside measurements: settings, logs, pictures, notes and our own plots.
+_BESIDE = ".mps .mpl .mgr .sta .tdms_index .png .pdf .html .md .toml .ini .db .lnk"
 
 
-def natural_order(path: Path) -> list[tuple[int, str]]:
+def natural_order(path: Path | str) -> list[tuple[int, str]]:
     """Sort "run2" before "run10"."""
     parts = re.split(r"([0-9]+)", str(path).casefold())
     return [(int(part), part) if index % 2 else (-1, part) for index, part in enumerate(parts)]
@@ -21,7 +23,7 @@ def files_in(folder: Path, pattern: str = "**/*") -> list[Path]:
     found = (
         path
         for path in folder.glob(pattern)
-        if path.suffix[1:].lower() not in _BESIDE.split()
+        if path.suffix.lower() not in (*_BESIDE.split(), *UNFINISHED)
         and not any(part.startswith((".", "~$")) for part in path.relative_to(folder).parts)
         and path.is_file()
     )

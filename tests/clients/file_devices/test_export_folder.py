@@ -71,6 +71,14 @@ def test_a_settled_file_gives_its_last_line_and_ends(tmp_path):
     watcher.expect(1, 2, 3, None)
 
 
+def test_a_copy_under_way_is_passed_over_and_a_lost_row_is_logged(tmp_path, caplog):
+    watcher = Watcher(tmp_path, settle=0.001)
+    watcher.write("a.csv.filepart", [8, 9])
+    watcher.write("b.csv", [1, 2], tail="3,OVLD,0\n")
+    watcher.expect(1, 2, None)
+    assert "b.csv: 1 of 3 rows lack a number" in caplog.text
+
+
 def test_an_unreadable_file_is_reported_once_and_the_rest_go_on(tmp_path):
     watcher = Watcher(tmp_path, settle=0.001)
     watcher.write("a.csv", [1, 2])

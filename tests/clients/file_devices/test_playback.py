@@ -55,6 +55,18 @@ def test_playback_refuses(tmp_path, content, settings, message):
         started(Playback, tmp_path, **{"path": "data.csv"} | settings)
 
 
+def test_what_the_reader_assumed_is_logged_in_the_rig_files_terms(tmp_path, caplog):
+    written(tmp_path, table(["time (s)", "U (V)", "current"], *cycles()))
+    started(Playback, tmp_path, path="data.csv")
+    assert "'current' as current in A. State them with columns and units." in caplog.text
+
+
+def test_a_path_may_start_in_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    written(tmp_path, cycles_text())
+    np.testing.assert_allclose(played(started(Playback, tmp_path, path="~/data.csv")[0]), cycles())
+
+
 def test_with_no_journal_to_ask_a_restart_goes_on_from_the_last_close(tmp_path):
     written(tmp_path, cycles_text())
     device, _ = started(Playback, tmp_path, path="data.csv")
