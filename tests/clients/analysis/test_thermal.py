@@ -143,6 +143,14 @@ def test_a_thermometer_log_gives_its_rise(cli, tmp_path, header, columns, delimi
     assert "leave out --reference-emissivity" in camera.err
 
 
+def test_a_log_with_a_missing_time_says_that_its_times_are_not_used(tmp_path):
+    rows = "".join(f"{'' if n == 3 else n},{23 + 5 * (n >= 10) + n % 2 / 100}\n" for n in range(30))
+    (tmp_path / "log").write_text("time (s),temperature\n" + rows)
+    result = analyze_sequence([tmp_path / "log"], Options(stages=(10, 20)))
+    assert result.quantities["mean_rise"].value == pytest.approx(5, abs=0.01)
+    assert "times are not used" in result.warnings[0]
+
+
 def test_a_table_with_times_is_never_taken_for_an_image(cli, tmp_path):
     (tmp_path / "log").write_text("time,T1,T2\n" + "".join(f"{n},23.1,23.2\n" for n in range(0, 600, 60)))
     outcome = cli("analyze", "thermal", tmp_path / "log", "--stages", "5,5")

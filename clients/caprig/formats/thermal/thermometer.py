@@ -77,9 +77,12 @@ def _log(table: Table, tables: list[Table]) -> Log | None:
         as_stated(values, headers[at]) for at, values in zip(cell + reference, stored.columns, strict=True)
     ]
     readings = Thermogram(np.column_stack([part.pixels for part in parts]), parts[0].unit)
-    if clock:
-        # Times only label the curves, so a guess at their unit needs no warning.
-        time = columns.read(table, clock, Layout()).values["time"]
-        if (np.diff(time) > 0).all():
-            return Log(readings, time, stored.warnings)
-    return Log(readings, None, stored.warnings)
+    if not clock:
+        return Log(readings, None, stored.warnings)
+    # Times only label the curves, so a guess at their unit needs no warning.
+    time = columns.read(table, clock, Layout()).values["time"]
+    if (np.diff(time) > 0).all():
+        return Log(readings, time, stored.warnings)
+    return Log(
+        readings, None, (*stored.warnings, "Its times are not used, as some are missing or do not rise.")
+    )
