@@ -8,8 +8,8 @@ import typer
 
 from caprig_bus.errors import CaprigError
 
-#: A whole number that the wire and SQLite can hold.
-LARGEST = 2**62
+#: Bounds a count, since whole numbers on the wire and in SQLite are bounded.
+LARGEST = 10**9
 
 RigFile = Annotated[Path, typer.Argument(metavar="RIG.toml", help="The rig file.")]
 DataDir = Annotated[
