@@ -232,6 +232,15 @@ def test_stepped_sine(rng):
     assert (partial.data["frequency"], partial.origin.complete) == (result.data["frequency"][:6], False)
 
 
+def test_the_shortest_segment_gives_its_impedance(rng):
+    # Nineteen samples leave eight unexcited bins: fewer numbers than the drift has terms.
+    current = 0.3 * np.exp(2j * np.pi * 9 * np.arange(19) / 19)
+    segments = [{"start": 0, "samples": 19, "frequencies": [900]}]
+    record = digitise(((1 - 2j) * current).real + 0.01 * np.arange(19) / 19, current.real, rng)
+    result = measure(frames(record, rate=1900, segments=segments, amplitude=0.3))
+    assert impedance_of(result) == pytest.approx([1 - 2j], abs=2e-3)
+
+
 def test_an_ngspice_transient_gives_the_ladders_analytic_impedance(program, tmp_path):
     tones, rate, stages = (1.0, 5.0, 23.0, 101.0), 5000, [(0.02, 0.5), (0.03, 1.0), (0.05, 2.0)]
     netlist = ["ladder", "Ibias 0 n0 DC 0.1"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -11,48 +11,47 @@ from numpy.typing import ArrayLike, NDArray
 
 from caprig_bus.errors import CaprigError
 from caprig_dsp.kernels.inputs import Complexes, Floats, numbers
-from caprig_dsp.kernels.pore_loops import scale
-from caprig_dsp.kernels.pore_search import BOUNDS, Minimum, best_minimum, linearise, rival_shifts
+from caprig_dsp.kernels.pore_search import BOUNDS, rival_shifts
+from caprig_dsp.kernels.pore_solution import Solution, solve
 
-NAMES = (
-    *("inductance", "series_resistance", "pore_resistance", "cpe_coefficient", "cpe_exponent"),
-    *("arc_resistance", "arc_cpe_coefficient", "arc_cpe_exponent"),
-)
 _LEAST, _MOST = 1e-15, 1e15  # hertz or ohms: beyond any instrument, yet no square overflows
 _SIGMAS = 3.5  # the standard deviations at which a rival fit counts as ruled out
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class PoreFit:
     """The fitted pore model. `values` are in SI units, and matrices follow their order."""
 
-    values: Mapping[str, float]
-    _minimum: Minimum = field(repr=False)
-    _spectrum: Floats = field(repr=False)
-    _hertz: float = field(repr=False)  # the units of the scaled spectrum
-    _ohms: float = field(repr=False)
-    _given_variance: float | None = field(repr=False)  # of a weighted residual, if uncertainties were given
+    _solution: Solution
+    _uncertainties_given: bool
+
+    def __repr__(self) -> str:
+        return f"PoreFit(values={self.values})"
+
+    @property
+    def values(self) -> Mapping[str, float]:
+        return self._solution.values
 
     @property
     def converged(self) -> bool:
-        return self._minimum.converged
+        return self._solution.minimum.converged
 
     @property
     def residual(self) -> float:
         """The root mean square of |Zfit - Z| / |Z|, whatever the weights."""
-        _, _, real, imag, weight = self._spectrum
-        misses = np.abs(self._minimum.linearisation[-1]) / weight
+        _, _, real, imag, weight = self._solution.spectrum
+        misses = np.abs(self._solution.minimum.linearisation[-1]) / weight
         return math.sqrt(np.mean((misses / np.hypot(real, imag)) ** 2))
 
     @property
     def reduced_chi_square(self) -> float | None:
         """About 1 if the given uncertainties explain the misfit; None if none were given."""
-        return None if self._given_variance is None else self._scatter / self._given_variance
+        return self._scatter * self._solution.size**2 if self._uncertainties_given else None
 
     @property
     def at_bound(self) -> tuple[str, ...]:
         """The parameters that the data pushes to a limit."""
-        places = zip(NAMES, self._minimum.parameters, *BOUNDS, strict=False)
+        places = zip(self.values, self._solution.minimum.parameters, *BOUNDS, strict=False)
         return tuple(name for name, value, low, high in places if not low < value < high)
 
     @property
@@ -65,7 +64,7 @@ class PoreFit:
     @cached_property
     def covariance(self) -> Floats:
         """The covariance if the model is right, widened to reach any rival fit."""
-        spread = self._spread * math.sqrt(self._given_variance or self._scatter)
+        spread = self._spread * (1 / self._solution.size if self._uncertainties_given else self._scatter**0.5)
         root = self._to_si @ np.column_stack([spread, self._to_rivals])
         return np.asarray(root @ root.T)
 
@@ -80,16 +79,16 @@ class PoreFit:
 
     def jacobian(self, frequency: ArrayLike) -> Complexes:
         """Return the model's derivative by each value, as [point, parameter]."""
-        return np.linalg.solve(self._to_si.T, self._linearise(frequency)[:-1]).astype(np.complex128).T
+        return self._linearise(frequency)[:-1].T
 
     @property
     def _scatter(self) -> float:
-        return self._minimum.cost / (2 * int(self._spectrum.shape[1]) - len(self.values))
+        return self._solution.minimum.cost / (2 * int(self._solution.spectrum.shape[1]) - len(self.values))
 
     @cached_property
     def _spread(self) -> Floats:
         """A square root of the scaled parameters' covariance, for residuals of unit variance."""
-        rows = self._minimum.linearisation[:-1].view(np.float64)
+        rows = self._solution.minimum.linearisation[:-1].view(np.float64)
         norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-30)
         directions, strengths, _ = np.linalg.svd(rows / norms[:, None], full_matrices=False)
         # A direction that the data does not determine gets a huge variance, not a pseudo-inverse's zero.
@@ -99,26 +98,20 @@ class PoreFit:
     def _to_rivals(self) -> Floats:
         """Half the way to each fit that is nearly as good, though `_spread` rules it out, as columns."""
         reach = _SIGMAS * math.sqrt(self._scatter) * np.linalg.norm(self._spread, axis=1)
-        return rival_shifts(self._spectrum, self._minimum, _SIGMAS**2 * self._scatter, reach).T / 2
+        return (
+            rival_shifts(self._solution.spectrum, self._solution.minimum, _SIGMAS**2 * self._scatter, reach).T
+            / 2
+        )
 
-    @property
+    @cached_property
     def _to_si(self) -> Floats:
         """The derivative of each value by each scaled parameter."""
-        values, log_unit = list(self.values.values()), math.log(2 * math.pi * self._hertz)
-        diagonal = [self._ohms / math.exp(log_unit), self._ohms, values[2], values[3], 1, 0, 0, 1]
-        matrix = np.diag(diagonal[: len(values)])
-        matrix[3, 4] = -values[3] * log_unit
-        if len(values) > 5:
-            matrix[5, 5] = values[5]
-            matrix[6, 5:] = values[6] * np.array([-1, values[7], self._minimum.parameters[6] - log_unit])
-        return matrix
+        return np.asarray(np.linalg.inv(self._solution.by_values[:-1, :-1].T))
 
     def _linearise(self, frequency: ArrayLike) -> Complexes:
         hertz = numbers("frequency", frequency).ravel().astype(np.float64)
-        _require_in_range("frequency", hertz, "Hz")
-        spectrum = np.zeros((5, len(hertz)))
-        spectrum[0], spectrum[1], spectrum[4] = hertz / self._hertz, np.log(hertz / self._hertz), self._ohms
-        return linearise(spectrum, self._minimum.parameters.tolist())
+        require_in_range("frequency", hertz, "Hz")
+        return self._solution.linearise(hertz)
 
 
 def fit_pore_model(
@@ -142,56 +135,36 @@ def fit_pore_model(
     hertz, ohms = hertz[order].astype(np.float64, copy=False), ohms[order].astype(np.complex128, copy=False)
     modulus = np.abs(ohms)
     if not (len(hertz) and hertz.item(0) >= _LEAST and hertz.item(-1) <= _MOST):  # A NaN sorts last.
-        _require_in_range("frequency", hertz, "Hz")
-    _require_in_range("modulus of the impedance", modulus, "ohm")
+        require_in_range("frequency", hertz, "Hz")
+    require_in_range("modulus of the impedance", modulus, "ohm")
     needed = 5 if arc else 3
     if len(set(hertz[:needed].tolist())) < needed and (distinct := len(set(hertz.tolist()))) < needed:
         raise CaprigError(f"The fit has {distinct} distinct frequencies: give it {needed} or more.")
 
-    unit_hertz, unit_ohms = math.sqrt(hertz.item(0) * hertz.item(-1)), modulus.item(len(hertz) // 2)
-    errors, variance = _errors(weights, modulus, order)
-    spectrum = np.empty((5, len(hertz)))
-    scale(hertz, ohms, errors, unit_hertz, unit_ohms, spectrum)
-    best = best_minimum(spectrum, arc)
-    values = _in_si(best.parameters.tolist(), 2 * math.pi * unit_hertz, unit_ohms)
-    return PoreFit(values, best, spectrum, unit_hertz, unit_ohms, variance)
+    return PoreFit(solve(hertz, ohms, _errors(weights, modulus, order), arc), not isinstance(weights, str))
 
 
-def _errors(weights: ArrayLike, modulus: Floats, order: NDArray[np.intp]) -> tuple[Floats, float | None]:
-    """Return what each residual is divided by and, if uncertainties were given, the variance of the quotient.
-
-    The spectrum so divided has a root mean square of 1, which the search's tolerances assume.
-    """
+def _errors(weights: ArrayLike, modulus: Floats, order: NDArray[np.intp]) -> Floats:
+    """Return what each residual is divided by."""
     if isinstance(weights, str):
-        if weights == "modulus":
-            return modulus, None
-        if weights == "unit":
-            return np.full_like(modulus, math.sqrt(np.mean(modulus**2))), None
-        raise CaprigError(f"weights is {weights!r}: give 'modulus', 'unit' or each point's uncertainty.")
+        if weights not in ("modulus", "unit"):
+            raise CaprigError(f"weights is {weights!r}: give 'modulus', 'unit' or each point's uncertainty.")
+        return modulus if weights == "modulus" else np.ones_like(modulus)
     given = numbers("weights", weights).astype(np.float64)
     if given.shape != modulus.shape:
         raise CaprigError(f"weights has shape {given.shape}: give {len(modulus)} uncertainties, one a point.")
-    _require_in_range("uncertainty", given, "ohm", _LEAST**2)
-    size = math.sqrt(np.mean((modulus / given[order]) ** 2))
-    return given[order] * size, size**-2
+    require_in_range("uncertainty", given, "ohm", _LEAST**2)
+    return given[order]
 
 
-def _require_in_range(name: str, values: Floats, unit: str, least: float = _LEAST) -> None:
+def require_in_range(name: str, values: Floats, unit: str, least: float = _LEAST) -> None:
+    """Refuse values that the fit cannot take."""
     if values.size:
         for value in (values.item(values.argmin()), values.item(values.argmax())):  # Either finds a NaN.
             if not least <= value <= _MOST:
                 raise CaprigError(
                     f"One {name} is {value:g} {unit}: leave out points that are not from {least:g} to {_MOST:g}."
                 )
-
-
-def _in_si(p: list[float], per_second: float, ohms: float) -> dict[str, float]:
-    values = [p[0] * ohms / per_second, p[1] * ohms, math.exp(p[2]) * ohms]
-    values += [math.exp(p[3]) / ohms / per_second ** p[4], p[4]]
-    if len(p) > 5:
-        resistance = math.exp(p[5]) * ohms
-        values += [resistance, (math.exp(p[6]) / per_second) ** p[7] / resistance, p[7]]
-    return dict(zip(NAMES, values, strict=False))
 
 
 def warm_up() -> None:

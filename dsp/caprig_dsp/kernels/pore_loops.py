@@ -1,4 +1,4 @@
-"""The compiled loops of the pore-model fit: the model with its Jacobian, a start, and Levenberg-Marquardt.
+"""The compiled loops of the pore-model fit: the model with its Jacobian, and Levenberg-Marquardt.
 
 Z = jwL + Rs + Re coth(s) / s + Ra / (1 + (jw Ta)^n), where s^2 = Re Q (jw)^d.
 
@@ -9,10 +9,9 @@ parameter's derivative and a last one for the residual, all weighted.
 
 import math
 
-from caprig_dsp.kernels.compiler import REAL, inner, kernel, reads, writes
+from caprig_dsp.kernels.compiler import INTEGER, REAL, inner, kernel, reads, writes
 from caprig_dsp.kernels.inputs import Complexes, Floats
 
-_MOST_STEPS = 200
 _LONGEST_STEP = 2.0  # in a logarithm: further out, the linearisation says nothing
 
 
@@ -125,11 +124,14 @@ def _step(gram: Floats, p: Floats, bounds: Floats, damping: float, factor: Float
         reads("float64", 2),
         writes("float64"),
         reads("float64", 2),
+        INTEGER,
         writes("complex128", 2),
         writes("float64", 3),
     )
 )
-def descend(spectrum: Floats, p: Floats, bounds: Floats, rows: Complexes, work: Floats) -> tuple[float, bool]:
+def descend(
+    spectrum: Floats, p: Floats, bounds: Floats, most_steps: int, rows: Complexes, work: Floats
+) -> tuple[float, bool]:
     """Move `p` to a minimum within `bounds`, and linearise there. Return the cost, and whether it settled.
 
     `work` is scratch: four square matrices, each with as many rows as `rows`.
@@ -140,7 +142,7 @@ def descend(spectrum: Floats, p: Floats, bounds: Floats, rows: Complexes, work: 
         trial[k] = p[k] = min(max(p[k], bounds[0, k]), bounds[1, k])
     cost, damping = math.inf, 1e-4
     accepted = settled = False
-    for steps in range(_MOST_STEPS):
+    for steps in range(most_steps):
         _linearise(spectrum, trial, rows)
         _products(rows, tried)
         accepted = tried[count, count] < cost or steps == 0
@@ -161,9 +163,15 @@ def descend(spectrum: Floats, p: Floats, bounds: Floats, rows: Complexes, work: 
 @kernel((reads("float64"), reads("complex128"), reads("float64"), REAL, REAL, writes("float64", 2)))
 def scale(
     hertz: Floats, ohms: Complexes, errors: Floats, unit_hertz: float, unit_ohms: float, out: Floats
-) -> None:
-    """Fill the rows of a spectrum."""
+) -> float:
+    """Fill the rows of a spectrum, weighted to a root mean square of 1. Return the factor on the errors."""
+    total = 0.0
+    for i in range(len(hertz)):
+        real, imag = ohms[i].real / errors[i], ohms[i].imag / errors[i]
+        total += real * real + imag * imag
+    size = math.sqrt(total / len(hertz))
     for i in range(len(hertz)):
         out[0, i] = w = hertz[i] / unit_hertz
-        out[1, i], out[4, i] = math.log(w), unit_ohms / errors[i]
+        out[1, i], out[4, i] = math.log(w), unit_ohms / (errors[i] * size)
         out[2, i], out[3, i] = ohms[i].real / unit_ohms, ohms[i].imag / unit_ohms
+    return size

@@ -13,6 +13,7 @@ from caprig_dsp.kernels.pore_loops import descend
 BOUNDS = np.array(
     [[0, 0, -25, -40, 0.3, -25, -40, 0.3], [math.inf, math.inf, 25, 40, 1, 25, 40, 1]], np.float64
 )
+_MOST_STEPS = 200
 _HALVED = 0.65  # an exponent below this may be half of the true one
 
 
@@ -56,15 +57,18 @@ def rival_shifts(spectrum: Floats, best: Minimum, extra_cost: float, reach: Floa
     ]
 
 
-def linearise(spectrum: Floats, parameters: list[float]) -> Complexes:
-    """Return the linearisation at given parameters: that of a descent with no room to move."""
-    return _descend(spectrum, parameters, np.array([parameters, parameters])).linearisation
+def linearise(spectrum: Floats, parameters: Floats) -> Complexes:
+    """Return the linearisation at given parameters: that of a descent of no steps."""
+    size = len(parameters) + 1
+    rows = np.empty((size, spectrum.shape[1]), complex)
+    descend(spectrum, parameters, BOUNDS, 0, rows, np.empty((4, size, size)))
+    return rows
 
 
 def _descend(spectrum: Floats, start: list[float], bounds: Floats = BOUNDS) -> Minimum:
-    parameters, size = np.array(start, np.float64), len(start) + 1
-    rows, work = np.empty((size, spectrum.shape[1]), np.complex128), np.empty((4, size, size))
-    return Minimum(parameters, rows, *descend(spectrum, parameters, bounds, rows, work))
+    parameters, size = np.array(start, float), len(start) + 1
+    rows, work = np.empty((size, spectrum.shape[1]), complex), np.empty((4, size, size))
+    return Minimum(parameters, rows, *descend(spectrum, parameters, bounds, _MOST_STEPS, rows, work))
 
 
 def _best_of(spectrum: Floats, best: Minimum, starts: Iterator[list[float]]) -> Minimum:

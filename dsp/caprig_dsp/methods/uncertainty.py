@@ -7,6 +7,7 @@ a difference or a ratio. Each method therefore states its sensitivity to each of
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 from caprig_bus.messages import Channel, Quantity
@@ -44,13 +45,26 @@ UNKNOWN = Accuracy()
 
 def quantity(value: float, unit: str, terms: Mapping[str, float], advice: str = "") -> Quantity:
     """Combine independent contributions, given in `unit`, into a quantity that names the largest."""
-    budget = {name: abs(float(term)) for name, term in terms.items()}
+    return combined(float(value), unit, {name: abs(float(term)) for name, term in terms.items()}, {}, advice)
+
+
+def combined(
+    value: float, unit: str, budget: dict[str, float], remedies: Mapping[str, str], advice: str
+) -> Quantity:
+    """Make a quantity of a finished budget. The largest term's remedy, if it has one, replaces `advice`."""
     u = math.hypot(*budget.values())
     if u > 0:
         largest = max(budget, key=budget.__getitem__)
-        share = f"{largest.replace('_', ' ')} gives {(budget[largest] / u) ** 2:.0%} of the variance"
-        advice = f"{share}; {advice}" if advice else share
-    return Quantity(float(value), u, unit, budget, advice)
+        advice = _advice(
+            largest, (100 * (budget[largest] / u) ** 2 + 0.5) // 1, remedies.get(largest, advice)
+        )
+    return Quantity(value, u, unit, budget, advice)
+
+
+@lru_cache(maxsize=1024)
+def _advice(term: str, percent: float, remedy: str) -> str:
+    share = f"{term.replace('_', ' ')} gives {percent:.0f}% of the variance"
+    return f"{share}; {remedy}" if remedy else share
 
 
 def remedy_of(found: Quantity) -> str:
@@ -154,6 +168,7 @@ def range_advice(name: str, peak: float, range_in_use: float | None) -> str:
     return "no smaller range fits, so zero that input"
 
 
+@lru_cache(maxsize=64)
 def prefixed(value: float, unit: str) -> str:
     """Write a value to three digits with an SI prefix."""
     value = float(f"{value:.3g}")

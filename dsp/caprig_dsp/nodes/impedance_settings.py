@@ -26,7 +26,7 @@ class Standard(Settings):
             for column in (self.z_real, self.z_imag, self.u_z or self.z_real)
         ):
             raise ValueError("expected one value of z_real, z_imag and u_z for each frequency")
-        if not self.spectrum().usable.all():
+        if len(self.spectrum().usable) < len(self.frequency):
             raise ValueError("expected frequencies above 0, and impedances other than 0")
         return self
 

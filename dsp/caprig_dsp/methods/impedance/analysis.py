@@ -1,14 +1,12 @@
 """The analysis of an impedance spectrum, the same for a live record and for a file."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Quantity, Result
-from caprig_dsp.methods.impedance.budget import Errors, independent_budgets
+from caprig_dsp.methods.impedance.budget import Errors, independent_budgets, with_gains
 from caprig_dsp.methods.impedance.doubts import fit_warnings, not_a_capacitor, reading_warnings, wrong_sign
 from caprig_dsp.methods.impedance.fit import Fitted, fit_spectrum, student, weighting
 from caprig_dsp.methods.impedance.fixture import Fixture
@@ -36,9 +34,13 @@ class _Findings:
 
 def spectrum_data(spectrum: Spectrum) -> dict[str, Any]:
     """Return the points as a result holds them."""
-    columns = {"frequency": spectrum.frequency, "z_real": spectrum.impedance.real}
-    columns |= {"z_imag": spectrum.impedance.imag} | ({} if (u := spectrum.u) is None else {"u_z": u})
-    return {name: column.tolist() for name, column in columns.items()}
+    impedance = spectrum.impedance
+    data = {
+        "frequency": spectrum.frequency.tolist(),
+        "z_real": impedance.real.tolist(),
+        "z_imag": impedance.imag.tolist(),
+    }
+    return data if spectrum.u is None else data | {"u_z": spectrum.u.tolist()}
 
 
 def analyze_spectrum(
@@ -72,17 +74,17 @@ def analyze_spectrum(
         spectrum, conditions["fixture"] = fixture.correct(spectrum), fixture.standards
     found.data |= spectrum_data(spectrum)
 
-    window = _window(spectrum, options.min_frequency, options.max_frequency)
+    window = spectrum.window(options.min_frequency, options.max_frequency)
     method = f"{conditions['model']} model, {options.weights} weights"
     if window.frequency.size:
-        low, high = (float(f"{hertz:.3g}") for hertz in window.frequency[[0, -1]])
+        low, high = float(f"{window.frequency.item(0):.3g}"), float(f"{window.frequency.item(-1):.3g}")
         conditions |= {"min_frequency": low, "max_frequency": high}
         method += f", {low:g} to {high:g} Hz"
         reach = window
-        if options.max_frequency and straddling(window.impedance, 0.0) is None:
+        if options.max_frequency and straddling(window.phases, 0.0) is None:
             # A window that keeps an arc out of the fit also ends below the zero phase, which needs no model.
-            whole = _window(spectrum, options.min_frequency, None)
-            reach = whole if straddling(whole.impedance, 0.0) else window
+            whole = spectrum.window(options.min_frequency)
+            reach = whole if straddling(whole.phases, 0.0) else window
         _find(found, window, reach, options, instrument, calibrated=bool(fixture and fixture.resistor))
     else:
         found.warnings.append(
@@ -91,21 +93,12 @@ def analyze_spectrum(
     return Result("eis", method, found.quantities, found.data, tuple(found.warnings), conditions=conditions)
 
 
-def _window(spectrum: Spectrum, lowest: float | None, highest: float | None) -> Spectrum:
-    """Return the points to analyse, with their frequencies rising."""
-    frequency = spectrum.frequency
-    # Instruments write 100 Hz as 100.0001.
-    low, high = (lowest or 0) * (1 - 1e-5), (highest or math.inf) * (1 + 1e-5)
-    inside = np.flatnonzero((frequency >= low) & (frequency <= high) & spectrum.usable)
-    return spectrum.take(inside[np.argsort(frequency[inside], kind="stable")])
-
-
 def _residual(value: float, freedom: int) -> Quantity:
     return quantity(value, "", {"scatter": value / math.sqrt(2 * freedom)})
 
 
 def _errors(
-    found: _Findings, spectrum: Spectrum, fitted: Fitted | None, options: SpectrumOptions
+    found: _Findings, spectrum: Spectrum, fitted: Fitted | None, options: SpectrumOptions, gains: Instrument
 ) -> Errors | None:
     """Note the residuals. Where noise was not measured, take it from the closer of the two fits."""
     scale, scatters = weighting(spectrum, options), []
@@ -124,29 +117,20 @@ def _errors(
         if not scatters:
             return None
         noise = scale * min(scatter * student(freedom) for scatter, freedom in scatters)
-    if fitted is None:
-        return Errors(spectrum, noise, 0 * noise)
-    misfit = fitted.measured_misfit
-    return Errors(spectrum, noise, fitted.misfit(noise) if misfit is None else misfit)
+    misfit = fitted.measured_misfit if fitted else None
+    if misfit is None:
+        misfit = fitted.misfit(noise) if fitted else 0 * noise
+    return Errors(spectrum, noise, misfit, with_gains(spectrum, gains))
 
 
-def _errors_beyond(errors: Errors, reach: Spectrum) -> Errors:
+def _errors_beyond(errors: Errors, reach: Spectrum, gains: Instrument) -> Errors:
     """Give the points above the window their own noise, or else that of its last point relative to |Z|."""
-    noise, modulus = reach.noise, np.abs(reach.impedance)
+    noise, modulus = reach.noise, reach.modulus
     if noise is None:
         check = check_consistency(reach, modulus)
-        last = errors.noise[-1] / abs(errors.spectrum.impedance[-1])
+        last = errors.noise[-1] / errors.spectrum.modulus[-1]
         noise = modulus * (check.scatter * student(check.freedom) if check else last)
-    return Errors(reach, noise, 0 * noise)
-
-
-def _with_gains(errors: Errors, instrument: Instrument) -> Errors:
-    spectrum, gains = (
-        errors.spectrum,
-        {"voltage_gain": instrument.voltage.gain, "current_gain": instrument.current.gain},
-    )
-    shared = {name: gain * spectrum.impedance[:, None] for name, gain in gains.items() if gain is not None}
-    return replace(errors, spectrum=replace(spectrum, shared={**spectrum.shared, **shared}))
+    return Errors(reach, noise, 0 * noise, with_gains(reach, gains))
 
 
 def _find(
@@ -165,11 +149,11 @@ def _find(
     fitted = fit_spectrum(spectrum, options) if len(set(spectrum.frequency.tolist())) >= needed else None
     if fitted is None:
         found.warnings.append(f"The model needs {needed} frequencies or more, so it is not fitted.")
-    if (errors := _errors(found, spectrum, fitted, options)) is None:
+    # A resistor standard takes the gains out.
+    gains = UNSPECIFIED if calibrated else instrument
+    if (errors := _errors(found, spectrum, fitted, options, gains)) is None:
         return
-    beyond = None if reach is spectrum else _errors_beyond(errors, reach)
-    if not calibrated:
-        errors, beyond = _with_gains(errors, instrument), beyond and _with_gains(beyond, instrument)
+    beyond = None if reach is spectrum else _errors_beyond(errors, reach, gains)
     figures = _figures(found, errors, beyond, fitted, options)
     found.quantities = figures | found.quantities
     if instrument.independent:
@@ -179,11 +163,11 @@ def _find(
             "u of the differential capacitance and of the zero-phase and dynamic resistance takes every "
             "reading's error as independent, so offsets do not cancel."
         )
-    elif figures and not any(source.endswith("_gain") for source in errors.spectrum.shared):
+    elif figures and not any(source.endswith("_gain") for source in errors.shared):
         offsets = instrument.voltage.given or instrument.current.given
         found.warnings.append(_NO_TOLERANCE if calibrated else _OFFSETS_ONLY if offsets else SCATTER_ONLY)
     # A loose parameter has a warning of its own, and an ideal cell is predicted to lose nothing.
-    apart = {*(fitted.model.values if fitted else ()), "high_frequency_esr", "predicted_self_discharge"}
+    apart = {*(fitted.values if fitted else ()), "high_frequency_esr", "predicted_self_discharge"}
     others = {name: found.quantities[name] for name in figures if name not in apart}
     found.warnings += [text for text in budget_warnings(others, ()) if text != SCATTER_ONLY]
 
@@ -192,17 +176,14 @@ def _figures(
     found: _Findings, errors: Errors, beyond: Errors | None, fitted: Fitted | None, options: SpectrumOptions
 ) -> dict[str, Quantity]:
     spectrum = errors.spectrum
-    u_coefficient = (
-        float(np.linalg.norm(fitted.gradients[3] * np.hypot(errors.noise, errors.misfit))) if fitted else 0
-    )
-    if reason := not_a_capacitor(spectrum, fitted, u_coefficient):
+    if reason := not_a_capacitor(errors, fitted):
         found.warnings.append(
             f"This does not look like a supercapacitor ({reason}), so the model's figures and the capacitance are "
             "left out. If it is one, measure to a lower frequency or narrow the window."
         )
         fitted = None
     estimates = {} if reason else capacitances(spectrum, fitted)
-    if estimates and np.angle(spectrum.impedance[0]) > KNEE:
+    if estimates and spectrum.phases[0] > KNEE:
         found.warnings.append(
             "The lowest frequency is above the knee, so the capacitance there may fall short."
         )
@@ -211,15 +192,16 @@ def _figures(
         measured = estimates["capacitance"].value if "capacitance" in estimates else 1.0
         current = abs(options.current or _STEP_CURRENT * (options.capacitance or float(f"{measured:.1g}")))
         estimates = pore_figures(fitted, current, options.step_duration) | estimates
-        parameters = {name: estimates[name] for name in fitted.model.values}
         found.data |= pore_curves(fitted, current, options.step_duration)
+    figures, covariance = errors.budgets(estimates)
+    if fitted:
+        count = len(fitted.values)
         found.data["covariance"] = {
-            "names": list(parameters),
-            "matrix": errors.covariance(parameters).tolist(),
+            "names": list(fitted.values),
+            "matrix": covariance[:count, :count].tolist(),
         }
-    figures = errors.budgets(estimates)
     if beyond:
-        read = beyond.budgets(crossings(beyond.spectrum, None, not reason))
+        read, _ = beyond.budgets(crossings(beyond.spectrum, None, not reason))
         figures |= {name: figure for name, figure in read.items() if name not in figures}
     if fitted:
         found.warnings += fit_warnings(fitted, figures, options)

@@ -8,9 +8,9 @@ import numpy as np
 
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Quantity
-from caprig_dsp.methods.impedance.inputs import Estimate, Real, Spectrum, SpectrumOptions
+from caprig_dsp.methods.impedance.inputs import Complex, Estimate, Real, Spectrum, SpectrumOptions
 from caprig_dsp.methods.impedance.readings import KNEE, straddling
-from caprig_dsp.methods.uncertainty import Instrument, quantity
+from caprig_dsp.methods.uncertainty import Instrument, combined, quantity
 
 _REMEDIES = {
     "scatter": "raise the amplitude, or measure more points",
@@ -33,35 +33,45 @@ class Errors:
     #: Of either part of each point.
     noise: Real
     misfit: Real
+    #: The spectrum's shared errors, and those of the instrument's gains.
+    shared: Mapping[str, Complex]
 
-    def budgets(self, estimates: Mapping[str, Estimate]) -> dict[str, Quantity]:
-        if not estimates:
-            return {}
+    def of_points(self, gradient: Complex) -> float:
+        """Return the uncertainty that noise and misfit leave in one figure."""
+        return float(np.linalg.norm(gradient * np.hypot(self.noise, self.misfit)))
+
+    def budgets(self, estimates: Mapping[str, Estimate]) -> tuple[dict[str, Quantity], Real]:
+        """Return each figure with its budget, and the covariance of them all if they were fitted."""
         gradients = np.array([estimate.gradient for estimate in estimates.values()])
-        squares = np.abs(gradients) ** 2
-        columns = {"scatter" if self.spectrum.noise is None else "noise": squares @ self.noise**2}
-        for source, modes in self.spectrum.shared.items():
-            columns[source] = ((gradients @ modes).real ** 2).sum(axis=1)
-        rows = np.sqrt([*columns.values(), squares @ self.misfit**2]).T.tolist()
+        gradients = gradients.reshape(len(estimates), len(self.noise))
+        # For each source, [figure, mode]: what one standard deviation of each independent error does.
+        effects = {
+            "scatter" if self.spectrum.noise is None else "noise": (gradients * self.noise).view(float)
+        }
+        for source, modes in self.shared.items():
+            effects[source] = gradients.dot(modes).real
+        effects["model_misfit"] = (gradients * self.misfit).view(float)
+        rows = np.sqrt([np.vecdot(effect, effect) for effect in effects.values()]).T.tolist()
         found = {}
-        for (name, estimate), (*row, misfit) in zip(estimates.items(), rows, strict=True):
-            terms = dict(zip(columns, row, strict=True))
-            if estimate.fitted:
-                terms["model_misfit"] = misfit
-            terms |= {source: abs(term) for source, term in estimate.terms.items() if term}
+        for (name, estimate), row in zip(estimates.items(), rows, strict=True):
+            terms = dict(zip(effects, row if estimate.fitted else row[:-1], strict=False))
+            for source, term in estimate.terms.items():
+                if term:
+                    terms[source] = abs(term)
             if (u := math.hypot(*terms.values())) > estimate.ceiling > 0:
                 terms = {source: term * estimate.ceiling / u for source, term in terms.items()}
-            remedy = _REMEDIES.get(max(terms, key=terms.__getitem__), self.spectrum.remedy)
-            found[name] = quantity(estimate.value, estimate.unit, terms, remedy)
-        return found
+            found[name] = combined(estimate.value, estimate.unit, terms, _REMEDIES, self.spectrum.remedy)
+        roots = np.concatenate(list(effects.values()), axis=1)
+        return found, roots.dot(roots.T)
 
-    def covariance(self, estimates: Mapping[str, Estimate]) -> Real:
-        """Return the covariance of fitted figures, with every term of their budgets in it."""
-        gradients = np.array([estimate.gradient for estimate in estimates.values()])
-        own = gradients * np.hypot(self.noise, self.misfit)
-        shared = [(gradients @ modes).real for modes in self.spectrum.shared.values()]
-        roots: Real = np.hstack([own.real, own.imag, *shared])
-        return roots @ roots.T
+
+def with_gains(spectrum: Spectrum, instrument: Instrument) -> dict[str, Complex]:
+    """Return the errors that a spectrum's points share, with those of the instrument's gains."""
+    shared = dict(spectrum.shared)
+    for source, gain in ("voltage_gain", instrument.voltage.gain), ("current_gain", instrument.current.gain):
+        if gain is not None:
+            shared[source] = gain * spectrum.impedance[:, None]
+    return shared
 
 
 def independent_budgets(
@@ -69,7 +79,7 @@ def independent_budgets(
 ) -> dict[str, Quantity]:
     """Take every reading as independent, after Shi et al., Instrum. Mes. Metrol. 14, 31 (2014), eq. 10 to 13."""
     impedance, u_voltage, u_current = spectrum.impedance, instrument.voltage.offset, instrument.current.offset
-    modulus, phases = np.abs(impedance), np.angle(impedance)
+    modulus, phases = spectrum.modulus, np.array(spectrum.phases)
     if spectrum.current is not None:
         amperes = spectrum.current
     elif options.voltage_amplitude:
@@ -83,7 +93,7 @@ def independent_budgets(
     relative = {"voltage": (u_voltage or 0) / (amperes * modulus), "current": (u_current or 0) / amperes}
 
     def resistance_at(phase: float) -> tuple[float, dict[str, float]] | None:
-        if (pair := straddling(impedance, phase)) is None:
+        if (pair := straddling(spectrum.phases, phase)) is None:
             return None
         real, span = impedance[pair].real, np.ptp(phases[pair])
         weights = np.abs(phases[pair][::-1] - phase) / span

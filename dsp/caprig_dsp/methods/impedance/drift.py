@@ -14,8 +14,10 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dpotrf
 from scipy.special import spherical_jn
 
+from caprig_dsp.kernels.drift_loops import predict, regress
 from caprig_dsp.methods.impedance.inputs import Complex, Real, parts
 
 Bins = NDArray[np.int64]
@@ -41,6 +43,7 @@ _LEVELS = np.logspace(-1.5, 7.5, 19)
 _COLOURS = np.array([(0, 1), (3, 1), (12, 1), (100, 1), (2, 2), (4, 2), (8, 2), (20, 2), (100, 2)], float)
 #: The average over all models is taken at these quantiles of their weights.
 _QUANTILES = (np.arange(24) + 0.5) / 24
+_MEAN = np.full(24, 1 / 24)
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,9 @@ class Background:
     errors: Complex
 
 
-@lru_cache(maxsize=128)
-def _terms(bins: tuple[int, ...]) -> Complex:
+def _terms(bins: Bins) -> Complex:
     """Return the phasors, [bin, term], of the terms of the drift."""
-    k = np.array(bins)[:, None]
+    k = bins[:, None]
     polynomials = 2 * (-1.0) ** k * (-1j) ** _DEGREES * spherical_jn(_DEGREES, np.pi * k)
     return np.hstack([polynomials, 2 / (_RATES + 2j * np.pi * k)])
 
@@ -72,77 +74,89 @@ class _Models:
     """Every pair of a colour and a shape, diagonalised on one set of unexcited bins."""
 
     def __init__(self, free: tuple[int, ...]) -> None:
-        basis = parts(_terms(free))
-        self.ramp = basis[:, 0] / np.linalg.norm(basis[:, 0])
-        self.ramp_size = self.ramp / np.linalg.norm(basis[:, 0])
+        basis = parts(_terms(np.array(free)))
         self.colours = np.repeat(_COLOURS, len(_SHAPES), axis=0)
         shapes = np.tile(_SHAPES, (len(_COLOURS), 1))
         self.precision = np.tile(1 / _variance(self.colours, np.array(free)), 2)
         whiten = np.sqrt(self.precision)[:, :, None]
         left, self.singular, right = np.linalg.svd(whiten * basis * shapes[:, None, :], full_matrices=False)
-        self.project = (left * whiten).transpose(0, 2, 1).reshape(-1, len(basis))
-        self.coefficients = shapes[:, :, None] * right.transpose(0, 2, 1)
+        self.project = np.ascontiguousarray((left * whiten).transpose(0, 2, 1))
+        #: Each component in terms of the drift, [model, component, term].
+        self.coefficients = right * shapes[:, None, :]
         #: The share of each component, [model, level, component], that is left to the noise.
         self.kept = 1 / (1 + (self.singular[:, None, :] * _LEVELS[:, None]) ** 2)
         # The ramp's width grows with the level. That is no evidence against the level, so it is taken out.
-        self.penalty = (
+        penalty = (
             -np.log(self.kept).sum(axis=2) - np.log(self.precision).sum(axis=1)[:, None] - 2 * np.log(_LEVELS)
         )
         # Beforehand, white noise is as likely as all colours together, and so is a straight drift as all curved.
-        self.penalty[: len(_SHAPES)] -= 2 * np.log(len(_COLOURS) - 1)
-        self.penalty[:, 0] -= 2 * np.log(len(_LEVELS) - 1)
+        penalty[: len(_SHAPES)] -= 2 * np.log(len(_COLOURS) - 1)
+        penalty[:, 0] -= 2 * np.log(len(_LEVELS) - 1)
+        self.prior = np.exp((penalty.min() - penalty) / 2)
+        #: The variance of each component, [model and level, component], once the data is seen.
+        self.spreads = (_LEVELS[:, None] ** 2 * self.kept).reshape(penalty.size, -1)
 
 
 _models = lru_cache(maxsize=32)(_Models)
 
 
-def find_background(bins: Bins, values: Complex, square: Complex, free: Bins, tones: Bins) -> Background:
-    """Estimate the background of `values` from its positions `free`, and its errors at the positions `tones`.
+class Drift:
+    """Finds the background of any phasors at one set of bins.
 
-    `free` are at least eight low bins with no tone. `square` has the phasors of the squared voltage.
+    `free` and `tones` are positions among `bins`. `free` are at least eight low bins with no tone.
     """
-    models = _models(tuple(bins[free].tolist()))
-    seen = parts(np.stack([values[free], square[free]], axis=1))
-    # Take the bulk of the ramp out first: it can be a million times the noise, and would cost digits below.
-    ramps = models.ramp_size @ seen
-    seen = seen - np.outer(models.ramp, models.ramp @ seen)
-    projected = (models.project @ seen).reshape(len(models.colours), -1, 2)
 
-    # Inner products value.value, value.square and square.square under each model's inverse covariance.
-    first, second = [0, 0, 1], [0, 1, 1]
-    whole = models.precision @ (seen[:, first] * seen[:, second])
-    inside = projected[..., first] * projected[..., second]
-    outside = whole - inside.sum(axis=1) + whole * (1e-13, 0, 1e-13) + (1e-60, 0, 1e-60)
-    products = outside[:, None, :] + models.kept @ inside
-    multiples = products[..., 1] / products[..., 2]
-    misfits = np.maximum(products[..., 0] - multiples * products[..., 1], 1e-13 * whole[:, :1] + 1e-60)
-    freedom = len(seen) - 1
-    evidence = -(freedom * np.log(misfits) + models.penalty + np.log(products[..., 2])) / 2
-    weights = np.cumsum(np.exp(evidence - evidence.max()))
-    model, level = np.divmod(np.searchsorted(weights, _QUANTILES * weights[-1]), len(_LEVELS))
+    def __init__(self, bins: Bins, free: Bins, tones: Bins) -> None:
+        self._models = models = _models(tuple(bins[free].tolist()))
+        self._terms = terms = _terms(bins)
+        self._ramp = terms[:, 0].copy().view(float)
+        # Positions among phasors that are viewed as pairs of floats, in the order of `parts`.
+        self._free, self._tones = (np.concatenate([2 * places, 2 * places + 1]) for places in (free, tones))
+        self._fit_ramp = np.zeros_like(self._ramp)
+        self._fit_ramp[self._free] = self._ramp[self._free] / np.sum(self._ramp[self._free] ** 2)
+        # The places to predict are the parts of the tones, and then the sizes of the terms.
+        self._responses = models.coefficients @ np.hstack([parts(terms[tones]).T, np.eye(terms.shape[1])])
+        self._colouring = _variance(models.colours, bins[tones])
+        self._diagonal = np.eye(2 * len(tones))
 
-    variance = misfits[model, level] / (freedom - 2)
-    multiple = multiples[model, level]
-    spread = _LEVELS[level, None] ** 2 * models.kept[model, level]
-    mixtures = models.coefficients[model] @ ((spread * models.singular[model])[..., None] * projected[model])
-    mixtures[:, 0] += ramps
-    mixture = mixtures[..., 0] - multiple[:, None] * mixtures[..., 1]
+    def background(self, values: Complex, square: Complex) -> Background:
+        """Estimate the background of `values`. `square` has the phasors of the squared voltage."""
+        models, at_tones = self._models, len(self._tones)
+        given = np.array([values, square]).view(float)
+        # Take the bulk of the ramp out first: it can be a million times the noise, and would cost digits below.
+        ramps = given.dot(self._fit_ramp)
+        given -= ramps[:, None] * self._ramp
+        count, levels, rank = models.kept.shape
+        components, fits = np.empty((count, 2, rank)), np.empty((4, count, levels))
+        seen = given.take(self._free, axis=1)
+        regress(seen, models.precision, models.project, models.kept, models.prior, components, fits)
 
-    terms = _terms(tuple(bins.tolist()))
-    at_tones, square_at_tones = parts(terms[tones]), parts(square[tones])
-    predictions = mixture @ at_tones.T + np.outer(multiple, square_at_tones)
-    between = predictions - predictions.mean(axis=0)
-    of_multiple = (square_at_tones - mixtures[..., 1] @ at_tones.T) * np.sqrt(
-        variance / products[model, level, 2]
-    )[:, None]
-    of_mixture = (at_tones @ models.coefficients[model]) * np.sqrt(variance[:, None] * spread)[:, None, :]
-    errors = np.vstack([between, of_multiple, of_mixture.transpose(0, 2, 1).reshape(-1, len(at_tones))])
-    # One ramp moves every tone alike, so the covariance is nearly singular and needs a lift to be factored.
-    covariance = errors.T @ errors / len(model)
-    modes = np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-120))
-    return Background(
-        terms @ mixture.mean(axis=0),
-        float(multiple.mean()),
-        np.sqrt(variance @ _variance(models.colours[model], bins[tones]) / len(model)),
-        modes[: len(tones)] + 1j * modes[len(tones) :],
-    )
+        picks = fits[3].ravel().searchsorted(_QUANTILES * fits.item(-1))
+        model, picked = picks // levels, fits.reshape(4, -1).take(picks, axis=1)
+        variances, spreads = picked[0] / (len(self._free) - 3), models.spreads.take(picks, axis=0)
+        regressor = np.zeros(self._responses.shape[2])
+        regressor[:at_tones] = given[1].take(self._tones)
+        found = np.zeros((2 + rank, len(picks), len(regressor)))
+        predict(
+            model, variances, picked, spreads, models.singular, self._responses, components, regressor, found
+        )
+
+        mean, multiple = _MEAN.dot(found[0]), float(_MEAN.dot(picked[1]))
+        found[0] -= mean
+        errors = found.reshape(-1, len(regressor))[:, :at_tones]
+        covariance = errors.T @ errors / len(picks)
+        # One ramp moves every tone alike, so the covariance is nearly singular and needs a lift to be factored.
+        modes, _ = dpotrf(covariance + self._diagonal * (1e-10 * covariance + 1e-120), lower=True)
+        mean[at_tones] += ramps[0] - multiple * ramps[1]
+        return Background(
+            self._terms.dot(mean[at_tones:]),
+            multiple,
+            np.sqrt((_MEAN * variances).dot(self._colouring.take(model, axis=0))),
+            modes[: at_tones // 2] + 1j * modes[at_tones // 2 :],
+        )
+
+
+def warm_up() -> None:
+    """Compile now all that any later record needs."""
+    bins, nothing = np.arange(1, 10), np.zeros(9, complex)
+    Drift(bins, np.arange(1, 9), np.arange(1)).background(nothing, nothing)

@@ -1,14 +1,16 @@
 """The pore model fitted to a spectrum, with its residual split into noise and misfit."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
+from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy.linalg.lapack import dgesvd
 from scipy.special import stdtrit
 
-from caprig_dsp.kernels.pore_fit import PoreFit, fit_pore_model
-from caprig_dsp.methods.impedance.inputs import Complex, Real, Spectrum, SpectrumOptions, parts
+from caprig_dsp.kernels.pore_fit import PoreFit, require_in_range
+from caprig_dsp.kernels.pore_solution import solve
+from caprig_dsp.methods.impedance.inputs import Complex, Real, Spectrum, SpectrumOptions
 
 POOR_FIT = 0.05
 #: No point is trusted beyond this fraction of its modulus, so that quiet points keep equal weights.
@@ -20,95 +22,87 @@ def student(freedom: float) -> float:
     return float(stdtrit(freedom, 0.97725)) / 2
 
 
-@dataclass(frozen=True, eq=False)
+@lru_cache(maxsize=64)
+def log_grid(low: float, high: float, points: int) -> Real:
+    """Return frequencies at which to draw the model. The cells of a rig all ask for the same."""
+    return low * (high / low) ** np.linspace(0, 1, points)
+
+
 class Fitted:
-    """A fit to a spectrum whose frequencies rise."""
+    """A fit to a spectrum whose frequencies rise, with each point's residual divided by its `scale`.
 
-    model: PoreFit
-    spectrum: Spectrum
-    #: What each point's residual was divided by.
-    scale: Real
-    #: The gradient of each parameter, [parameter, point], as in an `Estimate`.
-    gradients: Complex
-    #: Scaled residuals, real parts first, and the directions among them that the parameters absorb.
-    residuals: Real
-    absorbed: Real
+    `measured` says that the scale is the points' uncertainty, and not only in proportion to it.
+    """
 
-    @cached_property
-    def residual(self) -> float:
-        return self.model.residual
+    def __init__(self, spectrum: Spectrum, scale: Real, arc: bool, measured: bool) -> None:
+        self.spectrum, self._scale, self._measured = spectrum, scale, measured
+        self.model = model = solve(spectrum.frequency, spectrum.impedance, scale, arc)
+        self.values = values = model.values
+        rows = model.at_data()
+        # Along a row, the real and the imaginary part of each point alternate.
+        jacobian, self._residuals = rows[:-1], rows[-1]
+        self._cost = float(self._residuals.dot(self._residuals))
+        self.freedom = len(self._residuals) - len(values)
+        #: The noise of either part, in units of `scale`, if noise were all of the residual.
+        self.scatter = math.sqrt(self._cost / self.freedom)
+        misses = self._residuals.view(complex) * (scale / spectrum.modulus)
+        #: The root mean square of |Zfit - Z| / |Z|.
+        self.residual = math.hypot(*misses.view(float).tolist()) / math.sqrt(len(scale))
+        if values["pore_resistance"] < 0.1 * values["series_resistance"]:
+            _widen_pore_slope(jacobian, values, spectrum.frequency, scale, self.scatter)
+        inverse, self._absorbed = _inverted(jacobian)
+        #: The gradient of each parameter, [parameter, point], as in an `Estimate`.
+        self.gradients: Complex = inverse.view(complex).conj() / scale
+        #: `misfit` for the spectrum's own noise, if it has one.
+        self.measured_misfit = None if spectrum.noise is None else self.misfit(spectrum.noise)
 
     @cached_property
     def rivals(self) -> dict[str, float]:
         """Return the uncertainty of each parameter that another, equally good fit puts elsewhere."""
         # The search is slow. Rivals come of an arc that trades places with the pores, or of stopping near the knee.
-        searched = (
-            "arc_resistance" in self.model.values or np.angle(self.spectrum.impedance[0]) > -math.pi / 3
-        )
-        return {name: self.model.uncertainties[name] for name in self.model.ambiguous} if searched else {}
-
-    @cached_property
-    def measured_misfit(self) -> Real | None:
-        """Return `misfit` for the spectrum's own noise, if it has one."""
-        return None if self.spectrum.noise is None else self.misfit(self.spectrum.noise)
-
-    @property
-    def freedom(self) -> int:
-        return len(self.residuals) - len(self.gradients)
-
-    @property
-    def scatter(self) -> float:
-        """Return the noise of either part, in units of `scale`, if noise were all of the residual."""
-        return math.sqrt(self.residuals @ self.residuals / self.freedom)
+        if "arc_resistance" not in self.values and self.spectrum.phases[0] <= -math.pi / 3:
+            return {}
+        fit = PoreFit(self.model, self._measured)
+        return {name: fit.uncertainties[name] for name in fit.ambiguous}
 
     def misfit(self, noise: Real) -> Real:
         """Return the error of either part of each point that the model makes, beyond what `noise` explains."""
-        spectrum, residuals = self.spectrum, self.residuals
-        leverage = (self.absorbed**2).sum(axis=1).reshape(2, -1).sum(axis=0)
-        left = np.maximum(2 - leverage, 1e-12) / self.scale**2
-        expected = left @ noise**2
-        for modes in spectrum.shared.values():
-            scaled = parts(modes / self.scale[:, None])
-            expected += np.sum((scaled - self.absorbed @ (self.absorbed.T @ scaled)) ** 2)
+        scale, absorbed = self._scale, self._absorbed
+        by_point = absorbed.view(complex).T
+        left = np.maximum(2 - np.vecdot(by_point, by_point).real, 1e-12) / (scale * scale)
         # Only what lies two standard deviations above the noise's own chi-square counts.
-        excess = residuals @ residuals - expected * (1 + 2 * math.sqrt(2 / self.freedom))
+        allowance = 1 + 2 * math.sqrt(2 / self.freedom)
+        excess = self._cost - allowance * float(left.dot(noise * noise))
+        for modes in self.spectrum.shared.values():
+            if excess > 0:
+                scaled = np.divide(modes.T, scale, order="C").view(float)
+                unabsorbed = scaled - scaled.dot(absorbed.T).dot(absorbed)
+                excess -= allowance * float(np.vdot(unabsorbed, unabsorbed))
         if excess <= 0:
-            return np.zeros_like(noise)
+            return np.zeros(len(noise))
         # A misfit runs smoothly from point to point, so a denser spectrum does not average it away.
-        rows = residuals.reshape(2, -1)
-        lag = max(0.0, float(np.sum(rows[:, 1:] * rows[:, :-1]) / (residuals @ residuals)))
+        lag = max(0.0, float(self._residuals[2:].dot(self._residuals[:-2])) / self._cost)
         alike = min((1 + lag) / (1 - lag), len(noise))
-        modulus = np.abs(spectrum.impedance)
-        return modulus * math.sqrt(alike * excess / (left @ modulus**2))
-
-
-def _fit(spectrum: Spectrum, options: SpectrumOptions, errors: Real | None = None) -> Fitted:
-    weights, scale = (options.weights, weighting(spectrum, options)) if errors is None else (errors, errors)
-    model = fit_pore_model(spectrum.frequency, spectrum.impedance, weights=weights, arc=options.arc)
-    jacobian = parts(model.jacobian(spectrum.frequency) / scale[:, None])
-    residuals = parts((spectrum.impedance - model.impedance(spectrum.frequency)) / scale)
-    if model.values["pore_resistance"] < 0.1 * model.values["series_resistance"]:
-        scatter = math.sqrt(residuals @ residuals / (len(residuals) - len(model.values)))
-        _widen_pore_slope(jacobian, model, spectrum.frequency, scale, scatter)
-    inverse, absorbed = _inverted(jacobian)
-    gradients = np.asarray((inverse[:, : len(scale)] - 1j * inverse[:, len(scale) :]) / scale, np.complex128)
-    return Fitted(model, spectrum, scale, gradients, residuals, absorbed)
+        modulus = self.spectrum.modulus
+        return modulus * math.sqrt(alike * excess / left.dot(modulus * modulus))
 
 
 def _inverted(jacobian: Real) -> tuple[Real, Real]:
-    """Return the parameters' answer to each residual, and the directions that they absorb."""
-    norms = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-60)
-    absorbed, strengths, directions = np.linalg.svd(jacobian / norms, full_matrices=False)
+    """Return the parameters' answer to each residual, and the directions that they absorb, both as rows."""
+    norms = np.sqrt(np.vecdot(jacobian, jacobian) + 1e-120)[:, None]
+    # LAPACK is called directly, as numpy's wrapper costs more than so small a factorisation.
+    absorbed, strengths, directions, _ = dgesvd((jacobian / norms).T, full_matrices=False)
     # A direction that the data does not determine gets a huge gradient, not a pseudo-inverse's zero.
-    return (directions.T / np.maximum(strengths, 1e-14) / norms[:, None]) @ absorbed.T, absorbed
+    return (directions.T / (np.maximum(strengths, 1e-14) * norms)).dot(absorbed.T), absorbed.T
 
 
-def _widen_pore_slope(jacobian: Real, model: PoreFit, frequency: Real, scale: Real, scatter: float) -> None:
+def _widen_pore_slope(
+    jacobian: Real, values: Mapping[str, float], frequency: Real, scale: Real, scatter: float
+) -> None:
     """Where Re is lost in its own u, take its slope over that u.
 
     To first order, pores of no resistance act as Rs does, which would leave both undetermined.
     """
-    values = model.values
     admittance = values["cpe_coefficient"] * (2j * np.pi * frequency) ** values["cpe_exponent"]
 
     def pores(resistance: float) -> Complex:
@@ -123,22 +117,22 @@ def _widen_pore_slope(jacobian: Real, model: PoreFit, frequency: Real, scale: Re
         for _ in range(5):
             low = max(start - 2 * step, 1e-30)
             high = max(start, low + step)
-            jacobian[:, 2] = parts((pores(high) - pores(low)) / (high - low) / scale)
+            jacobian[2] = ((pores(high) - pores(low)) / (high - low) / scale).view(float)
             step = min(math.sqrt(step * max(u(), 1e-6 * start)), values["series_resistance"])
 
 
 def weighting(spectrum: Spectrum, options: SpectrumOptions) -> Real:
     """Return what each point's residual is divided by, where nothing is known of its noise."""
-    modulus: Real = np.abs(spectrum.impedance)
-    return np.ones_like(modulus) if options.weights == "unit" else modulus
+    return np.ones(len(spectrum.frequency)) if options.weights == "unit" else spectrum.modulus
 
 
 def fit_spectrum(spectrum: Spectrum, options: SpectrumOptions) -> Fitted:
     """Fit the model. With modulus weights, a point known to be less certain than the model counts for less."""
     if (u := spectrum.u) is None or options.weights == "unit":
-        return _fit(spectrum, options)
-    least = _LEAST_ERROR * np.abs(spectrum.impedance)
-    fitted = _fit(spectrum, options, np.hypot(u, least))
+        return Fitted(spectrum, weighting(spectrum, options), options.arc, measured=False)
+    require_in_range("uncertainty", u, "ohm", 0.0)
+    least = _LEAST_ERROR * spectrum.modulus
+    fitted = Fitted(spectrum, np.hypot(u, least), options.arc, measured=True)
     if (misfit := fitted.measured_misfit) is not None and misfit[0] > least[0]:
-        return _fit(spectrum, options, np.hypot(u, misfit))
+        return Fitted(spectrum, np.hypot(u, misfit), options.arc, measured=True)
     return fitted

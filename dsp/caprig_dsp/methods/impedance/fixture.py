@@ -17,8 +17,7 @@ def _at(cell: Spectrum, name: str, standard: Spectrum | None) -> tuple[Complex, 
     wanted = cell.frequency
     if standard is None:
         return np.zeros(len(wanted), complex), np.zeros((len(wanted), 0), complex)
-    standard = standard.take(standard.usable)
-    standard = standard.take(np.argsort(standard.frequency))
+    standard = standard.window()
     known, values, u = standard.frequency, standard.impedance, standard.u
     if not known.size or wanted.max() > 1.05 * known[-1]:
         raise CaprigError(

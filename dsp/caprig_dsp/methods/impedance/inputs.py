@@ -1,9 +1,12 @@
 """A measured spectrum, and the choices for its analysis. Importing this loads no kernel."""
 
+import cmath
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Self
+from functools import cached_property
+from types import MappingProxyType
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,22 +45,43 @@ class Spectrum:
                 "A spectrum needs one impedance for each frequency: give two lists of one length."
             )
 
-    @property
-    def usable(self) -> NDArray[np.bool_]:
-        """Mark the points whose frequency and modulus are positive and within any instrument's reach."""
-        sizes = np.array([self.frequency, np.abs(self.impedance)])
-        return np.logical_and.reduce((sizes > 1e-12) & (sizes < 1e15))  # type: ignore[no-any-return]
+    @cached_property
+    def modulus(self) -> Real:
+        return np.abs(self.impedance)
 
-    @property
+    @cached_property
+    def phases(self) -> list[float]:
+        return [cmath.phase(ohms) for ohms in self.impedance.tolist()]
+
+    @cached_property
+    def usable(self) -> list[int]:
+        """List the points whose frequency and modulus are positive and within any instrument's reach."""
+        points = enumerate(zip(self.frequency.tolist(), self.modulus.tolist(), strict=True))
+        return [point for point, (hertz, ohms) in points if 1e-12 < hertz < 1e15 and 1e-12 < ohms < 1e15]
+
+    @cached_property
     def u(self) -> Real | None:
         """Return the standard uncertainty of either part of each point, with every error but those of gain."""
         if self.noise is None:
             return None
-        random = (modes for source, modes in self.shared.items() if not source.endswith("_gain"))
-        variance = sum((np.abs(modes) ** 2).sum(axis=1) / 2 for modes in random)
-        return np.sqrt(self.noise**2 + variance)
+        variance = self.noise * self.noise
+        for source, modes in self.shared.items():
+            if not source.endswith("_gain"):
+                variance += np.vecdot(modes, modes).real / 2
+        return np.sqrt(variance)
 
-    def take(self, points: NDArray[np.intp] | NDArray[np.bool_]) -> Self:
+    def window(self, lowest: float | None = None, highest: float | None = None) -> Self:
+        """Return the usable points between two frequencies, rising."""
+        frequency = self.frequency.tolist()
+        # Instruments write 100 Hz as 100.0001.
+        low, high = (lowest or 0) * (1 - 1e-5), (highest or math.inf) * (1 + 1e-5)
+        inside = [point for point in self.usable if low <= frequency[point] <= high]
+        return self.take(sorted(inside, key=frequency.__getitem__))
+
+    def take(self, points: list[int]) -> Self:
+        """Return some of the points, in the order given."""
+        if points == list(range(len(self.frequency))):
+            return self
         noise, current = (None if column is None else column[points] for column in (self.noise, self.current))
         shared = {source: modes[points] for source, modes in self.shared.items()}
         return type(self)(self.frequency[points], self.impedance[points], noise, shared, current, self.remedy)
@@ -102,8 +126,7 @@ class SpectrumOptions:
             raise CaprigError(f"weights is {self.weights!r}: give 'modulus' or 'unit'.")
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(NamedTuple):
     """A figure, and how it follows the spectrum: a small dZ changes it by Re(gradient . dZ)."""
 
     value: float
@@ -112,6 +135,6 @@ class Estimate:
     #: Whether it rests on the fitted model, and so shares its misfit.
     fitted: bool = False
     #: Terms of its budget that do not come from errors of the points.
-    terms: Mapping[str, float] = field(default_factory=dict)
+    terms: Mapping[str, float] = MappingProxyType({})
     #: The most that its uncertainty can be. Along a direction that the data leaves free, a gradient has no end.
     ceiling: float = math.inf

@@ -26,20 +26,20 @@ class Consistency:
 
 def check_consistency(spectrum: Spectrum, scale: Real) -> Consistency | None:
     """Test a spectrum whose frequencies rise. Return None where it has too few points to fail the test."""
-    omega, impedance = 2 * np.pi * spectrum.frequency, spectrum.impedance
-    shortest, longest = 0.5 / omega[-1], 2 / omega[0]
+    hertz = spectrum.frequency.tolist()
+    shortest, longest = 0.5 / (2 * math.pi * hertz[-1]), 2 / (2 * math.pi * hertz[0])
     decades = math.log10(longest / shortest)
-    pairs = min(math.ceil(_DENSITY * decades) + 1, len(set(omega.tolist())))
+    pairs = min(math.ceil(_DENSITY * decades) + 1, len(set(hertz)))
     if pairs < max(6, _LEAST_DENSITY * decades):
         return None
-    s = 1j * omega[:, None]
+    s = 2j * np.pi * spectrum.frequency[:, None]
     chain = np.hstack([s**0, s, 1 / s, 1 / (1 + s * np.geomspace(shortest, longest, pairs))])
-    design, wanted = parts(chain / scale[:, None]), parts(impedance / scale)
+    design, wanted = parts(chain / scale[:, None]), parts(spectrum.impedance / scale)
     design /= np.linalg.norm(design, axis=0)
     solution, _, rank, _ = np.linalg.lstsq(design, wanted, rcond=1e-10)
     misses = wanted - design @ solution
-    relative = misses.reshape(2, -1) * scale / np.abs(impedance)
+    relative = misses.reshape(2, -1) * scale / spectrum.modulus
     freedom = len(wanted) - int(rank)
     return Consistency(
-        math.sqrt(np.sum(relative**2) / len(omega)), math.sqrt(misses @ misses / freedom), freedom
+        math.sqrt(np.sum(relative**2) / len(hertz)), math.sqrt(misses @ misses / freedom), freedom
     )

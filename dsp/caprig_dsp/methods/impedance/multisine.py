@@ -13,7 +13,7 @@ from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Channel, Quantity
 from caprig_dsp.kernels.lockin import LockIn
 from caprig_dsp.methods.impedance.inputs import Spectrum
-from caprig_dsp.methods.impedance.tones import Tones, layout_of, measure_tones
+from caprig_dsp.methods.impedance.tones import Tones, joined, layout_of, measure_tones
 from caprig_dsp.methods.uncertainty import quantity, range_advice
 
 #: A phasor counts as present at this many times its noise.
@@ -104,7 +104,7 @@ class SineRecord:
         self._waiting = [(segment, layout_of(segment.bins(rate), segment.samples)) for segment in ordered]
         self._lockin: LockIn | None = None
         self._position = 0
-        self._done: list[tuple[NDArray[np.float64], Tones, float]] = []
+        self._done: list[tuple[Tones, float]] = []
         self._measured = _Extent(voltage), _Extent(current)
         self._settling = _Extent(voltage), _Extent(current)
 
@@ -130,12 +130,11 @@ class SineRecord:
             self._close(self._lockin)
 
     def _close(self, lockin: LockIn) -> None:
-        (segment, layout), self._lockin = self._waiting.pop(0), None
+        (_, layout), self._lockin = self._waiting.pop(0), None
         voltage, current = self._channels
         volts, amperes = lockin.phasors()
-        tones = measure_tones(layout, volts * voltage.scale, amperes * current.scale)
-        mean = float(lockin.mean[0]) * voltage.scale + voltage.offset
-        self._done.append((layout.bins[layout.tones] * self._rate / segment.samples, tones, mean))
+        tones = measure_tones(layout, self._rate, volts * voltage.scale, amperes * current.scale)
+        self._done.append((tones, lockin.mean.item(0) * voltage.scale + voltage.offset))
 
     def _cut_short(self) -> Reading:
         """An open cell may trip a limit before any segment ends. Its record should still say why."""
@@ -148,20 +147,20 @@ class SineRecord:
         """Return what the segments finished so far give."""
         if not self._done:
             return self._cut_short()
-        frequencies, segments, means = zip(*self._done, strict=True)
-        spectrum, voltage = self._join(np.concatenate(frequencies), segments), sum(means) / len(means)
-        amperes = np.concatenate([tones.current for tones in segments])
-        driven = amperes > _RESOLVED * np.concatenate([tones.current_noise for tones in segments])
+        segments, means = zip(*self._done, strict=True)
+        tones, voltage = joined(segments), sum(means) / len(means)
+        spectrum, amperes = self._spectrum(tones), tones.current.tolist()
+        floors = tones.current_noise.tolist()
+        driven = [k for k, current in enumerate(amperes) if current > _RESOLVED * floors[k]]
         # The tones' amplitudes add up to the waveform's peak or more.
-        delivered = max(float(tones.current.sum()) for tones in segments)
-        if not driven.any() or delivered < _NO_CURRENT * self._amplitude:
+        delivered = max(sum(part.current.tolist()) for part in segments)
+        if not driven or delivered < _NO_CURRENT * self._amplitude:
             return Reading(None, "no_current", (_FAULTS["no_current"],), voltage=voltage)
-        answering = np.abs(spectrum.impedance) > _RESOLVED * np.concatenate(
-            [tones.noise for tones in segments]
-        )
+        ohms, noise = spectrum.modulus.tolist(), tones.noise.tolist()
+        answering = {k for k in spectrum.usable if ohms[k] > _RESOLVED * noise[k]}.intersection(driven)
         # What a stuck channel leaves in the bins is rounding, which may look like a clean tone.
         stuck = self._measured[0].least == self._measured[0].most
-        if stuck or 2 * np.sum(answering & spectrum.usable & driven) < driven.sum():
+        if stuck or 2 * len(answering) < len(driven):
             # An open sense lead wanders or hums. A good short holds the voltage at zero.
             if self._measured[0].peak < _NO_VOLTAGE:
                 kept = None if stuck else spectrum.take(driven)
@@ -172,8 +171,8 @@ class SineRecord:
             return Reading(spectrum.take(driven), "clipped", (warning,), voltage=voltage)
 
         warnings = []
-        if not driven.all():
-            silent = ", ".join(f"{hertz:.4g}" for hertz in spectrum.frequency[~driven])
+        if len(driven) < len(amperes):
+            silent = ", ".join(f"{hertz:.4g}" for hertz in np.delete(spectrum.frequency, driven))
             warnings.append(
                 f"No current flowed at {silent} Hz, which is left out: check the source's bandwidth."
             )
@@ -181,42 +180,34 @@ class SineRecord:
             warnings.append(
                 f"Only {delivered:.3g} A of {self._amplitude:.3g} A flowed: check the contacts and source."
             )
-        distortion = _distortion(segments, float(np.linalg.norm((spectrum.impedance * amperes)[driven])))
+        distortion = _distortion(tones, math.hypot(*[ohms[k] * amperes[k] for k in driven]))
         if distortion and distortion.value - 2 * distortion.u > _HIGH_DISTORTION:
             warnings.append(
                 f"Distortion is {distortion.value:.1%}, so the cell is not linear: lower the amplitude."
             )
         return Reading(spectrum.take(driven), "", tuple(warnings), distortion, voltage)
 
-    def _join(self, frequency: NDArray[np.float64], segments: Sequence[Tones]) -> Spectrum:
-        voltage, current = self._channels
-        # A channel that is converted late sees every tone ahead in phase.
-        deskew = np.exp(-2j * np.pi * frequency * (voltage.skew - current.skew))
-        drift, row = np.zeros((len(frequency), 2 * len(frequency)), complex), 0
-        for tones in segments:
-            end = row + len(tones.drift)
-            drift[row:end, 2 * row : 2 * end], row = tones.drift, end
+    def _spectrum(self, tones: Tones) -> Spectrum:
+        (voltage, current), impedance, drift = self._channels, tones.impedance, tones.drift
+        if skew := voltage.skew - current.skew:
+            # A channel that is converted late sees every tone ahead in phase.
+            deskew = np.exp(-2j * math.pi * skew * tones.frequency)
+            impedance, drift = impedance * deskew, drift * deskew[:, None]
         smaller = [
             range_advice(name, extent.peak, extent.channel.limit)
             for name, extent in zip(("voltage", "current"), self._measured, strict=True)
             if 0 < 6 * extent.peak < (extent.channel.limit or 0)
         ]
-        return Spectrum(
-            frequency,
-            np.concatenate([tones.impedance for tones in segments]) * deskew,
-            np.concatenate([tones.noise for tones in segments]),
-            {"drift": drift * deskew[:, None]},
-            np.concatenate([tones.current for tones in segments]),
-            "raise the amplitude" + "".join(f", or {advice}" for advice in smaller),
-        )
+        remedy = ", or ".join(["raise the amplitude", *smaller])
+        return Spectrum(tones.frequency, impedance, tones.noise, {"drift": drift}, tones.current, remedy)
 
 
-def _distortion(segments: Sequence[Tones], volts: float) -> Quantity | None:
+def _distortion(tones: Tones, volts: float) -> Quantity | None:
     """Return the second and third harmonics' share of the response, or None where none could be seen."""
-    spread = math.sqrt(sum(tones.harmonics_variance for tones in segments))
+    spread = math.sqrt(tones.harmonics_variance)
     if not spread:
         return None
-    power = max(sum(tones.harmonics for tones in segments), 0.0)
+    power = max(tones.harmonics, 0.0)
     # Near zero a root is far from linear, so u is half the step to the farther end of the power's interval.
     ends = [math.sqrt(max(power + side * spread, 0)) - math.sqrt(power) for side in (-2, 2)]
     return quantity(math.sqrt(power) / volts, "", {"noise": max(map(abs, ends)) / 2 / volts})

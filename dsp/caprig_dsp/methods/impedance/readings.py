@@ -3,23 +3,23 @@
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from caprig_dsp.methods.impedance.fit import POOR_FIT, Fitted
+from caprig_dsp.methods.impedance.fit import POOR_FIT, Fitted, log_grid
 from caprig_dsp.methods.impedance.inputs import Complex, Estimate, Spectrum
 
 KNEE = -math.pi / 4
 #: Between two points further apart than this ratio, a straight line is off by percents.
 _SPARSE = 2.5
-_FINE = np.linspace(0, 1, 97)
+_FINE_POINTS = 97
 
 
 def capacitances(spectrum: Spectrum, fitted: Fitted | None) -> dict[str, Estimate]:
     """Return -1 / (w Im Z) at the lowest frequency, and the same with the fitted inductance taken out."""
-    omega, reactance = 2 * math.pi * spectrum.frequency[0], spectrum.impedance[0].imag
+    omega, reactance = 2 * math.pi * spectrum.frequency.item(0), spectrum.impedance.item(0).imag
     if reactance >= 0:
         return {}
     gradient = np.zeros(len(spectrum.frequency), complex)
@@ -30,18 +30,14 @@ def capacitances(spectrum: Spectrum, fitted: Fitted | None) -> dict[str, Estimat
 
     found = {"differential_capacitance": of(reactance, gradient)}
     if fitted:
-        inductive = omega * fitted.model.values["inductance"]
+        inductive = omega * fitted.values["inductance"]
         found["capacitance"] = of(reactance - inductive, gradient - omega * fitted.gradients[0])
     return found
 
 
-def straddling(impedance: Complex, phase: float) -> slice | None:
+def straddling(phases: Sequence[float], phase: float) -> slice | None:
     """Return the two points between which the phase rises through `phase`: the first for the knee, else the last."""
-    angles = np.arctan2(impedance.imag, impedance.real)
-    below = angles < phase
-    points = [
-        k for k in (below[:-1] > below[1:]).nonzero()[0].tolist() if angles[k + 1] - angles[k] < math.pi
-    ]
+    points = [k for k, (low, high) in enumerate(pairwise(phases)) if low < phase <= high < low + math.pi]
     if not points:
         return None
     point = points[0 if phase == KNEE else -1]
@@ -72,14 +68,13 @@ def _chord(frequency: Sequence[float], impedance: Sequence[complex], phase: floa
     return _Chord(first.real + share * rise, hertz, np.array(gradients))
 
 
-@dataclass(frozen=True)
-class _Crossing:
+class _Crossing(NamedTuple):
     resistance: Estimate
     frequency: Estimate
 
 
 def _crossing(spectrum: Spectrum, fitted: Fitted | None, phase: float) -> _Crossing | None:
-    if (pair := straddling(spectrum.impedance, phase)) is None:
+    if (pair := straddling(spectrum.phases, phase)) is None:
         return None
     ends, (first, second) = spectrum.frequency[pair].tolist(), spectrum.impedance[pair].tolist()
     low, high = ends
@@ -88,23 +83,22 @@ def _crossing(spectrum: Spectrum, fitted: Fitted | None, phase: float) -> _Cross
     errors = [sparse * step / math.sqrt(12) for step in (second.real - first.real, high - low)]
 
     if fitted and fitted.residual <= POOR_FIT and high > low:
-        grid = low / 1.5 * (2.25 * high / low) ** _FINE
-        curve = fitted.model.impedance(grid)
-        if near := straddling(curve, phase):
+        grid = log_grid(low / 1.5, high * 1.5, _FINE_POINTS)
+        rows = fitted.model.linearise(grid)
+        curve = rows[-1]
+        if near := straddling(np.arctan2(curve.imag, curve.real).tolist(), phase):
             exact = _chord(grid[near].tolist(), curve[near].tolist(), phase)
             if sparse:
-                chained = (exact.gradients @ fitted.model.jacobian(grid[near])).real @ fitted.gradients
+                chained = exact.gradients.dot(rows[:-1, near].T).real.dot(fitted.gradients)
                 return _Crossing(
                     Estimate(exact.resistance, "ohm", chained[0], True),
                     Estimate(exact.frequency, "Hz", chained[1], True),
                 )
-            rough = _chord(ends, fitted.model.impedance(ends).tolist(), phase)
+            rough = _chord(ends, fitted.model.linearise(spectrum.frequency[pair])[-1].tolist(), phase)
             errors = [rough.resistance - exact.resistance, rough.frequency - exact.frequency]
 
-    straight, gradients = (
-        _chord(ends, (first, second), phase),
-        np.zeros((2, len(spectrum.frequency)), complex),
-    )
+    straight = _chord(ends, (first, second), phase)
+    gradients = np.zeros((2, len(spectrum.frequency)), complex)
     gradients[:, pair] = straight.gradients
     return _Crossing(
         Estimate(straight.resistance, "ohm", gradients[0], terms={"interpolation": errors[0]}),

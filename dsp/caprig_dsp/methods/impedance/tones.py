@@ -1,23 +1,29 @@
 """Impedance at the tones of one segment, from the phasors of its excited and unexcited bins."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count, islice
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from caprig_bus.errors import CaprigError
-from caprig_dsp.methods.impedance.drift import Bins, find_background
+from caprig_dsp.methods.impedance.drift import Bins, Drift
 from caprig_dsp.methods.impedance.inputs import Complex, Real, parts
 
 _LOW_BINS = 21
 _NEIGHBOURS = 6
+_WIDENED_MEAN = np.full(2 * _NEIGHBOURS, 1 / (2 * _NEIGHBOURS - 2))
 
 
 @dataclass(frozen=True)
 class Tones:
-    """What one segment gave at each of its tones."""
+    """What one segment, or a whole record, gave at each of its tones."""
 
+    frequency: Real
     impedance: Complex
     #: Peak amperes, and the noise in either part of that.
     current: Real
@@ -29,6 +35,22 @@ class Tones:
     #: Squared peak volts in the harmonics, with the noise's share taken off, and the variance of that.
     harmonics: float
     harmonics_variance: float
+
+
+def joined(segments: Sequence[Tones]) -> Tones:
+    """Put the segments of a record end to end. Each has a drift of its own."""
+    if len(segments) == 1:
+        return segments[0]
+    return Tones(
+        np.concatenate([part.frequency for part in segments]),
+        np.concatenate([part.impedance for part in segments]),
+        np.concatenate([part.current for part in segments]),
+        np.concatenate([part.current_noise for part in segments]),
+        np.concatenate([part.noise for part in segments]),
+        block_diag(*(part.drift for part in segments)),
+        sum(part.harmonics for part in segments),
+        sum(part.harmonics_variance for part in segments),
+    )
 
 
 class Layout:
@@ -56,21 +78,45 @@ class Layout:
         self.tones, self.free, self.harmonics, self.neighbours = (
             np.searchsorted(self.bins, wanted) for wanted in (tones, free, harmonics, neighbours)
         )
-        #: How many of `bins` run from 1 without a hole, and which tones are among them.
-        self.low = free[-1]
-        self.low_tones = np.array(tones) < self.low
+        bins, self.samples = self.bins, samples
+        self.drift = Drift(bins, self.free, self.tones)
         # With this factor the sum over samples of a smooth drift equals its integral over time.
-        self.midpoint = np.exp(-1j * np.pi * self.bins / samples) * np.sinc(self.bins / samples)
+        self.midpoint = np.exp(-1j * np.pi * bins / samples) * np.sinc(bins / samples)
+        self.droop = np.sinc(bins[self.tones] / samples)
+        #: From the tones to every bin. Interpolation in 1/f is exact for a resistor in series with a capacitor.
+        self.to_bins = _interpolation(-1 / bins, -1 / bins[self.tones]).astype(complex)
+        self.to_harmonics = _interpolation(bins[self.harmonics], bins[self.tones])
 
         # A cubic is enough for a first look. These are the Bernoulli polynomials, whose phasors are powers of 1/k.
-        time = (np.arange(12 * self.low) + 0.5) / (12 * self.low)
+        cubic = -np.array([2, 4, 12]) / (2j * np.pi * bins[:, None]) ** np.arange(1, 4)
+        self.ramp, self.cubic_at_tones = cubic[:, 0], cubic[self.tones]
+        self.fit_ramp, self.fit_cubic = _fitting(cubic[:, :1], self.free)[0], _fitting(cubic, self.free)
+
+        #: How many tones lie among the bins that run from 1 without a hole.
+        self.low_tones = sum(tone < free[-1] for tone in tones)
+        low = bins[self.tones[: self.low_tones]]
+        time = (np.arange(12 * free[-1]) + 0.5) / (12 * free[-1])
         self.cubic_in_time = np.stack(
             [time - 0.5, time**2 - time + 1 / 6, time**3 - 1.5 * time**2 + time / 2]
         )
-        self.cubic = -np.array([2, 4, 12]) / (2j * np.pi * self.bins[:, None]) ** np.arange(1, 4)
-        self.fit_cubic = np.linalg.pinv(parts(self.cubic[self.free]))
-        self.fit_ramp = np.linalg.pinv(parts(self.cubic[self.free, :1]))
-        self.waves = np.exp(2j * np.pi * np.outer(self.bins[: self.low], time))
+        #: The voltage in time of a unit current at each low tone, on a unit reactance at the lowest.
+        self.swings = 1j * tones[0] / low[:, None] * np.exp(2j * np.pi * np.outer(low, time))
+        #: From time to the phasors of those bins, as pairs of floats.
+        self.low = free[-1]
+        waves = np.exp(-2j * np.pi * np.outer(time, bins[: self.low])) * 2 / len(time)
+        self.to_low_bins = waves.view(float).T
+
+
+def _interpolation(wanted: NDArray[Any], known: NDArray[Any]) -> Real:
+    """Return the matrix, [wanted, known], of linear interpolation."""
+    return np.array([np.interp(wanted, known, row) for row in np.eye(len(known))]).T
+
+
+def _fitting(terms: Complex, free: Bins) -> Real:
+    """Return the matrix that takes phasors, as pairs of floats, to the sizes of `terms` that best fit `free`."""
+    matrix = np.zeros((terms.shape[1], 2 * len(terms)))
+    matrix[:, np.concatenate([2 * free, 2 * free + 1])] = np.linalg.pinv(parts(terms[free]))
+    return matrix
 
 
 @lru_cache(maxsize=128)
@@ -79,51 +125,57 @@ def layout_of(tones: tuple[int, ...], samples: int) -> Layout:
     return Layout(tones, samples)
 
 
-def _square(layout: Layout, impedance: Complex, current: Complex, cubic: Real) -> Complex:
+def _square(layout: Layout, reactance: float, current: Complex, cubic: Real) -> Complex:
     """Return the phasors of the squared voltage on the capacitance, less the square of the drift alone."""
     square = np.zeros(len(layout.bins), complex)
-    low = layout.tones[layout.low_tones]
-    if low.size:
-        bins = layout.bins[low]
-        swing = ((1j * impedance[0].imag * bins[0] / bins * current[low]) @ layout.waves[low]).real
-        in_time = swing * (swing + 2 * cubic @ layout.cubic_in_time)
-        square[: layout.low] = (layout.waves @ in_time).conj() * 2 / len(in_time)
+    if layout.low_tones:
+        swing = (reactance * current[: layout.low_tones]).dot(layout.swings).real
+        in_time = swing * (swing + (2 * cubic).dot(layout.cubic_in_time))
+        square[: layout.low] = layout.to_low_bins.dot(in_time).view(complex)
     return square
 
 
 def _scatter(values: Complex) -> Real:
-    """Return the standard deviation of either part, by row, widened for Student's t."""
-    spread: Real = np.sqrt((np.abs(values) ** 2).sum(axis=1) / (2 * values.shape[1] - 2))
+    """Return the standard deviation of either part, along the last axis, widened for Student's t."""
+    squares = np.square(values.view(float))
+    spread: Real = np.sqrt(squares.dot(_WIDENED_MEAN))
     return spread
 
 
-def measure_tones(layout: Layout, voltage: Complex, current: Complex) -> Tones:
+def measure_tones(layout: Layout, rate: float, voltage: Complex, current: Complex) -> Tones:
     """Take the phasors at the layout's bins, in volts and amperes."""
-    bins, tones, free = layout.bins, layout.tones, layout.free
+    tones = layout.tones
     voltage, current = voltage * layout.midpoint, current * layout.midpoint
-    current = current - layout.cubic[:, :1] @ (layout.fit_ramp @ parts(current[free]))
+    current -= layout.fit_ramp.dot(current.view(float)) * layout.ramp
     # A dead channel reads exactly nothing. The caller drops its tones, by `current_noise`.
-    excitation = np.where(np.abs(current[tones]) > 1e-30, current[tones], 1e-30)
-    cubic = layout.fit_cubic @ parts(voltage[free])
-    rough = (voltage[tones] - layout.cubic[tones] @ cubic) / excitation
+    excitation = np.array([tone if abs(tone) > 1e-30 else 1e-30 + 0j for tone in current[tones].tolist()])
+    cubic = layout.fit_cubic.dot(voltage.view(float))
+    rough = (voltage[tones] - layout.cubic_at_tones.dot(cubic)) / excitation
 
     # V - Z I has the noise of both channels, as Z does, and none of the source's own noise or distortion.
-    # Interpolation in 1/f is exact for a resistor in series with a capacitor.
-    error = voltage - np.interp(-1 / bins, -1 / bins[tones], rough) * current
-    square = _square(layout, rough, current, cubic)
-    background = find_background(bins, error, square, free, tones)
+    error = voltage - layout.to_bins.dot(rough) * current
+    square = _square(layout, rough.item(0).imag, excitation, cubic)
+    background = layout.drift.background(error, square)
     steady = error - background.drift
-    noise = np.where(layout.low_tones, background.noise, _scatter(steady[layout.neighbours]))
+    noise = _scatter(steady[layout.neighbours])
+    noise[: layout.low_tones] = background.noise[: layout.low_tones]
     response = (voltage - background.drift - background.nonlinearity * square)[tones]
 
-    floor = np.interp(bins[layout.harmonics], bins[tones], noise) ** 2
-    power = np.abs(steady[layout.harmonics]) ** 2
+    harmonics = variance = 0.0
+    for phasor, u in zip(
+        steady[layout.harmonics].tolist(), layout.to_harmonics.dot(noise).tolist(), strict=True
+    ):
+        power, floor = abs(phasor) ** 2, u**2
+        harmonics += power - 2 * floor
+        variance += 4 * floor * max(power - floor, floor)
+    amperes = np.abs(excitation)
     return Tones(
+        layout.bins[tones] * rate / layout.samples,
         response / excitation,
-        np.abs(excitation / layout.midpoint[tones]),
-        np.maximum(_scatter(current[layout.neighbours]), 1e-30),
-        noise / np.abs(excitation),
+        amperes / layout.droop,
+        _scatter(current[layout.neighbours]) + 1e-30,
+        noise / amperes,
         background.errors / excitation[:, None],
-        float(np.sum(power - 2 * floor)),
-        float(4 * floor @ np.maximum(power - floor, floor)),
+        harmonics,
+        variance,
     )
