@@ -45,6 +45,7 @@ class DcRecord(Measurement):
         peaks = np.abs(block).max(axis=1).tolist()
         if not sum(peaks) < 1e30:
             block = block[:, (np.abs(block) < 1e30).all(axis=0)]
+            peaks = np.abs(block).max(axis=1, initial=0).tolist()
         for channel in frame.channels:
             if channel.limit and channel.name in ("voltage", "current"):
                 row = 1 if channel.name == "voltage" else 2

@@ -86,6 +86,14 @@ def test_an_open_contact_and_a_clipped_input_are_named():
     assert result.data["clipped"]
 
 
+def test_a_missing_reading_does_not_hide_clipping_in_its_frame():
+    _, voltage, current = driven([(0, 1), (-1, 20)], start=2.7)
+    voltage[500:502] = 3.0, np.nan
+    channels = (Channel("voltage", "V", limit=3.0), Channel("current", "A"))
+    (result,) = run(Recorder(channels=channels).cycling(voltage, current).frames)
+    assert warned(result, "1 readings were at the end of their range")
+
+
 def test_uneven_integer_frames_with_a_missing_reading():
     time, voltage, current = driven([(-1, 20)], start=2.7)
     channels = (Channel("voltage", "V", 1e-4, 1.0, u_gain=0.01), Channel("current", "A", 1e-3))
