@@ -51,9 +51,9 @@ class _Measurement:
         self._step, self._settings = step, settings
         self._stream, self.first_seq = frame.stream, frame.seq
         self._last_seq, self._start, self._time = frame.seq, frame.time, frame.time
-        # A preview takes milliseconds, so with many cells in view each gets fewer.
+        # A preview takes milliseconds, so with many cells in view each gets fewer, and they take turns.
         self._interval = settings.preview_interval * max(1, len(frame.steps) / 8)
-        self._next_preview = frame.time + self._interval
+        self._next_preview = frame.time + self._interval + frame.steps.index(step) / settings.max_frame_rate
         self._analysis: ThermalAnalysis | None = None
         self._refusal = ""
         self.flaw = ""

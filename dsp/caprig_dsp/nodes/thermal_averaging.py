@@ -1,6 +1,7 @@
 """Averages a fast camera's whole images, so that the work for each cell is done less often."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -22,6 +23,7 @@ class ImageAverager:
     def __init__(self, period: float) -> None:
         self._period = 0.99 * period
         self._held: list[Frame] = []
+        self._sum = np.zeros(0, np.float32)
         self._state: object = None
 
     def feed(self, frame: Frame) -> Iterator[Frame]:
@@ -33,23 +35,25 @@ class ImageAverager:
             yield from self.flush()
         if alone:
             yield frame
+            return
+        # Each image is added as it arrives, while it is still in the processor's cache.
+        if self._held:
+            with np.errstate(all="ignore"):
+                self._sum += frame.data
         else:
-            self._held.append(frame)
+            self._sum = frame.data.astype(np.float32)
+        self._held.append(frame)
 
     def flush(self) -> Iterator[Frame]:
         held, self._held = self._held, []
         if len(held) < 2:
             yield from held
             return
-        mean = held[0].data.astype(np.float32)
-        with np.errstate(all="ignore"):
-            for frame in held[1:]:
-                mean += frame.data
-        mean /= len(held)
-        readings = [frame.notes.get("current", {}) for frame in held]
-        current = {
-            cell: math.hypot(*known) / math.sqrt(len(known))
-            for cell in set().union(*readings)
-            if (known := [each[cell] for each in readings if each.get(cell) is not None])
-        }
-        yield replace(held[-1], data=mean, notes={"current": current})
+        self._sum /= len(held)
+        readings = defaultdict(list)
+        for frame in held:
+            for cell, current in frame.notes.get("current", {}).items():
+                if current is not None:
+                    readings[cell].append(current)
+        rms = {cell: math.hypot(*known) / math.sqrt(len(known)) for cell, known in readings.items()}
+        yield replace(held[-1], data=self._sum, notes={"current": rms})

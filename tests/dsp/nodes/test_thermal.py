@@ -76,6 +76,16 @@ def test_previews_show_the_heating_so_far():
     assert previews[-1].quantities["max_rise"].value == pytest.approx(5, abs=0.15)
 
 
+def test_cells_that_start_together_take_turns_with_their_previews():
+    frames = [
+        replace(frame, steps=(frame.steps[0], replace(frame.steps[0], cell="B")))
+        for frame in camera(0.5)[:90]
+    ]
+    previews = run(frames, previews=True)
+    assert [result.cell for result in previews] == ["A", "B"] * 2
+    assert len({result.origin.last_seq for result in previews}) == 4
+
+
 def test_a_fast_camera_is_averaged_and_its_shutter_frames_are_not():
     frames = camera(1 / 60)
     frames[33] = replace(frames[33], data=frames[33].data + 900, notes={"shutter": True})

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import ndimage
 
+from caprig_dsp.methods.quantiles import quantile
 from caprig_dsp.methods.thermal.options import STAGES, Floats, Mask
 from caprig_dsp.methods.thermal.stage import History, Stage
 
@@ -23,14 +24,19 @@ def fill(image: Floats, good: Mask) -> Floats:
 
 def _second_highest_neighbour(image: Floats) -> Floats:
     """The second highest, so that two bad pixels side by side do not vouch for each other."""
-    rows, columns = image.shape
-    padded = np.pad(image, 1, constant_values=-np.inf)
-    first = second = np.full(image.shape, -np.inf)
-    for row, column in np.ndindex(3, 3):
-        if (row, column) != (1, 1):
-            other = padded[row : row + rows, column : column + columns]
-            first, second = np.maximum(first, other), np.maximum(second, np.minimum(first, other))
-    return second
+    width = image.shape[1] + 2
+    padded = np.full((len(image) + 2, width), -np.inf)
+    padded[1:-1, 1:-1] = image
+    # Along the flattened array every neighbour is one contiguous run, which numpy takes much faster.
+    flat = padded.ravel()
+    size = flat.size - 2 * width - 2
+    first, second = np.full((2, flat.size - 2 * width), -np.inf)
+    for start in (0, 1, 2, width, width + 2, 2 * width, 2 * width + 1, 2 * width + 2):
+        other = flat[start : start + size]
+        np.maximum(second[:size], np.minimum(first[:size], other), out=second[:size])
+        np.maximum(first[:size], other, out=first[:size])
+    neighbour: Floats = second.reshape(-1, width)[:, :-2]
+    return neighbour
 
 
 def faulty_in_time(stages: list[Stage]) -> tuple[Mask, Mask]:
@@ -45,7 +51,7 @@ def faulty_in_time(stages: list[Stage]) -> tuple[Mask, Mask]:
         bad |= (heating.roughness if heating.frames >= 8 else roughness) == 0
     slight = sum(stage.frames for stage in stages) * _SLIGHT**2
     roughness = np.nan_to_num(roughness)
-    usual = np.maximum(_second_highest_neighbour(roughness), np.median(roughness))
+    usual = np.maximum(_second_highest_neighbour(roughness), quantile(roughness, 0.5))
     flickering: Mask = roughness > 16 * (usual + slight)
     return bad, flickering
 
@@ -75,10 +81,10 @@ def follows_the_stages(histories: Mapping[str, History], suspects: Mask, good: M
     if "cooling" not in histories or not suspects.any() or not (others := good & ~suspects).any():
         return cleared
     baseline, heating, cooling = (histories[name] for name in STAGES)
-    cold = baseline.mean()
+    cold = baseline.mean
 
     def excess(history: History, part: slice) -> Floats:
-        rise = history.mean(part) - cold
+        rise = history.mean_of(part) - cold
         return rise - float(np.median(rise[others]))
 
     first = slice(max(1, len(heating.counts) // 8))

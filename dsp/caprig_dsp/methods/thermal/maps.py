@@ -35,7 +35,8 @@ def as_map(
         binned = squares(np.where(good, image, -np.inf), np.maximum)
     else:
         binned = squares(np.where(good, image, 0.0), np.add) / np.maximum(counts, 1)
-    rows: list[list[float | None]] = (np.round(binned, decimals) + 0.0).tolist()
-    for row, column in np.argwhere(counts == 0).tolist():
-        rows[row][column] = None
+    rounded = np.round(binned, decimals) + 0.0
+    rows: list[list[float | None]] = (
+        rounded if counts.all() else np.where(counts, rounded, np.array(None))
+    ).tolist()
     return rows

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from caprig_dsp.methods.quantiles import quantile
 from caprig_dsp.methods.thermal.maps import spatial_noise
 from caprig_dsp.methods.thermal.options import Floats, Mask
 from caprig_dsp.methods.thermal.stage import History, Stage
@@ -40,16 +41,18 @@ def scatter(
     if len(counts) < 6:
         # Too short to show its own scatter, so take it from the changes between frames.
         if changes := sum(max(0, stage.frames - 1) for stage in stages):
-            pixel = math.sqrt(np.median(sum(stage.roughness[good] for stage in stages)) / (2 * changes))
+            pixel = math.sqrt(
+                quantile(np.sum([stage.roughness[good] for stage in stages], 0), 0.5) / (2 * changes)
+            )
         else:
             pixel = spatial_noise(rise) / math.sqrt(2)
         return Scatter(
             pixel, pixel * math.sqrt(1 / good.sum() + (1.2 / reference_pixels if reference_pixels else 0))
         )
-    images = baseline.sums[used][:, good] / counts[:, None]
-    images -= np.average(images, axis=0, weights=counts)
+    images = baseline.sums[used].reshape(len(counts), -1).compress(good.ravel(), 1) / counts[:, None]
+    images -= counts @ images / counts.sum()
     level = images.mean(axis=1)
-    pixel = math.sqrt(np.median(counts @ (images - level[:, None]) ** 2) / (len(counts) - 5 / 3))
+    pixel = math.sqrt(quantile(counts @ (images - level[:, None]) ** 2, 0.5) / (len(counts) - 5 / 3))
     since = float(np.average(time, weights=counts))
     spread = counts @ (time - since) ** 2
     slope = counts @ ((time - since) * level) / spread if spread else 0.0
@@ -64,8 +67,8 @@ def mean_rise(
     """Return the rise of the region's mean, averaged over some slices of the heating stage."""
     lengths = heating.lengths[part]
     terms = {"noise": noise.region * math.sqrt(1 / baseline.frames + 1 / lengths.sum())}
-    terms |= noise.drift_at(float(np.average(heating.time[part], weights=lengths)))
-    return Rise(float((heating.mean(part) - baseline.mean())[good].mean()), terms)
+    terms |= noise.drift_at(float(heating.time[part] @ lengths / lengths.sum()))
+    return Rise(float((heating.mean_of(part) - baseline.mean)[good].mean()), terms)
 
 
 class Peaks:
@@ -107,7 +110,7 @@ class Peaks:
             if when == len(time) - 1 >= 1 and (steps := np.diff(time[-4:])).min() > 0:
                 # Still warming as the stage ends: go on from the middle of the last slice to its last frame.
                 slopes = np.diff(chooser[-4:, row, column] + judge[-4:, row, column]) / 2 / steps
-                growth[-1] = max(0.0, min(np.median(slopes), slopes[-1])) * (heating.end - time[-1])
+                growth[-1] = max(0.0, min(quantile(slopes, 0.5), slopes[-1])) * (heating.end - time[-1])
         u = math.hypot(noise.pixel, noise.region) * math.sqrt(variance)
         # Noise can make the chooser miss the very top, by about a third of its own standard deviation.
         terms = {"noise": u, "choice_of_peak": u * math.sqrt(2) / 3}

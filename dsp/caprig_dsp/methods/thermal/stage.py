@@ -1,6 +1,7 @@
 """What is kept of one stage: a bounded history of the corrected region."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,24 +25,35 @@ class History:
     #: The time of the stage's last frame.
     end: float
 
-    @property
+    @cached_property
     def frames(self) -> int:
         return int(self.counts.sum())
 
-    @property
+    @cached_property
     def lengths(self) -> NDArray[np.int64]:
         lengths: NDArray[np.int64] = self.counts.sum(axis=1)
         return lengths
 
-    @property
+    @cached_property
     def time(self) -> Floats:
         """The middle of each slice."""
         middle: Floats = (self.times * self.counts).sum(axis=1) / self.lengths
         return middle
 
-    def mean(self, part: slice = slice(None)) -> Floats:
+    @cached_property
+    def _totals(self) -> Floats:
+        """`[slice, row, column]`"""
+        totals: Floats = np.add(self.sums[:, 0], self.sums[:, 1], dtype=np.float64)
+        return totals
+
+    @cached_property
+    def mean(self) -> Floats:
+        """The mean image."""
+        return self.mean_of(slice(None))
+
+    def mean_of(self, part: slice) -> Floats:
         """Return the mean image of some slices."""
-        image: Floats = self.sums[part].sum(axis=(0, 1), dtype=np.float64) / self.counts[part].sum()
+        image: Floats = self._totals[part].sum(axis=0) / self.lengths[part].sum()
         return image
 
     def half(self, half: int) -> tuple[Pixels, NDArray[np.int64]]:
@@ -51,11 +63,15 @@ class History:
 
     def trace(self, pixels: NDArray[np.bool_]) -> Floats:
         """Return the mean of some pixels in each slice."""
-        means: Floats = self.sums[:, :, pixels].mean(axis=2, dtype=np.float64).sum(axis=1) / self.lengths
+        means: Floats = (
+            self._totals.reshape(len(self.sums), -1).compress(pixels.ravel(), 1).mean(1) / self.lengths
+        )
         return means
 
 
 class Stage:
+    """Takes the frames of one stage."""
+
     def __init__(self, shape: tuple[int, int], slices: int) -> None:
         self._images, self._facts = Slices(slices, ways=2), Slices(slices, ways=2)
         self._previous: Pixels | None = None

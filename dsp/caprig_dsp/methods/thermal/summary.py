@@ -47,13 +47,11 @@ class Summary:
         self._histories = {
             name: stage.history() for name, stage in zip(STAGES, stages, strict=True) if stage.frames
         }
-        self._baseline, self._heating = baseline, heating = (
-            self._histories["baseline"],
-            self._histories["heating"],
-        )
-        self._cold = baseline.mean()
-        self._rise = heating.mean() - self._cold
-        self._total = np.sum([each.mean() * each.frames for each in self._histories.values()], axis=0)
+        self._baseline = baseline = self._histories["baseline"]
+        self._heating = heating = self._histories["heating"]
+        self._cold = baseline.mean
+        self._rise = heating.mean - self._cold
+        self._total = np.sum([each.mean * each.frames for each in self._histories.values()], axis=0)
         stuck, flickering = faulty_in_time(stages)
         present = view.on_cell & np.isfinite(self._total) & ~stuck
         good = present & ~flickering
@@ -134,7 +132,7 @@ class Summary:
         heating, origin = self._heating, (self._view.region[0], self._view.region[2])
 
         def within(part: slice) -> Hotspot | None:
-            rise = fill(heating.mean(part) - self._cold, self._good)
+            rise = fill(heating.mean_of(part) - self._cold, self._good)
             return locate(rise, self._pixel_noise(heating.lengths[part].sum()), origin)
 
         track: dict[str, list[float]] = {"time": [], "row": [], "column": []}

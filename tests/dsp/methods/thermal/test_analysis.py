@@ -8,6 +8,7 @@ from scipy import optimize
 from caprig_bus.errors import CaprigError
 from caprig_dsp.methods.thermal import STAGES, ThermalAnalysis, ThermalOptions
 from caprig_dsp.methods.uncertainty import Accuracy
+from support.dc_curves import values
 from support.thermograms import REFERENCE, STUCK, course, spot, stack
 
 
@@ -18,10 +19,6 @@ def analyze(frames, stages=(20, 150, 30), currents=None, shutter=(), accuracy=No
         current = None if currents is None else currents[index]
         analysis.feed(frames[index], stage, 60.0 * index, current=current, shutter=index in shutter)
     return analysis.finish()
-
-
-def values(result):
-    return {name: found.value for name, found in result.quantities.items()}
 
 
 def on_cell(image):
