@@ -14,6 +14,7 @@ from scipy import fft, special
 
 from caprig_dsp.kernels.welch import Periodograms, detrend_response
 from caprig_dsp.methods.noise.sampling import Floats
+from caprig_dsp.methods.quantiles import medians
 from caprig_dsp.methods.slices import Slices
 
 DETREND_ORDER = 5
@@ -73,6 +74,7 @@ class _Stage:
         self._bins = int(_FLAT * length) if decimated else (length + 1) // 2
         self._periodograms: Periodograms | None = None
         self._slices = Slices(32)
+        self._spectrum: StageSpectrum | None = None
 
     @property
     def replaces_shorter(self) -> bool:
@@ -84,17 +86,23 @@ class _Stage:
         if self._decimator:
             samples = self._decimator.feed(samples)
         missing = np.isnan(samples)
-        for run in np.split(samples, np.flatnonzero(np.diff(missing)) + 1) if len(samples) else ():
+        runs = np.split(samples, np.flatnonzero(np.diff(missing)) + 1) if missing.any() else [samples]
+        for run in runs if len(samples) else ():
             if math.isnan(run[0]):
                 self._periodograms = None
                 continue
             self._periodograms = self._periodograms or Periodograms(self._rate, self._length, DETREND_ORDER)
-            self._slices.add(np.array([psd[: self._bins] for _, psd in self._periodograms.split(run)]))
+            if segments := [psd[: self._bins] for _, psd in self._periodograms.split(run)]:
+                self._slices.add(np.array(segments))
+                self._spectrum = None
         return samples
 
     def spectrum(self) -> StageSpectrum | None:
-        if not self._slices.total:
-            return None
+        if self._slices.total and not self._spectrum:
+            self._spectrum = self._average()
+        return self._spectrum
+
+    def _average(self) -> StageSpectrum | None:
         sums, counts = self._slices.read()
         psd = np.maximum(sums[:, 0] / counts, 1e-60)
         weights = counts * _undisturbed(psd, counts, _free_of_trend(psd, counts))
@@ -124,9 +132,10 @@ def _free_of_trend(psd: Floats, counts: NDArray[np.int64]) -> NDArray[np.bool_]:
     last = np.minimum(2 * bins, psd.shape[1]) - 1
     first = np.minimum(bins, last - FIRST_BIN + 1)
     level = (
-        np.exp((logs[:, last] - logs[:, first - 1]) / (last - first + 1) - special.digamma(counts)) * counts
+        np.exp((logs.take(last, 1) - logs.take(first - 1, 1)) / (last - first + 1) - special.digamma(counts))
+        * counts
     )
-    clean: NDArray[np.bool_] = leak < 0.5 * np.minimum(3 * level, np.median(level, axis=0))
+    clean: NDArray[np.bool_] = leak < 0.5 * np.minimum(3 * level, medians(level, 0))
     return np.flip(np.logical_and.accumulate(np.flip(clean, axis=1), axis=1), axis=1)
 
 
@@ -140,10 +149,12 @@ def _undisturbed(psd: Floats, counts: NDArray[np.int64], clean: NDArray[np.bool_
     power = np.add.reduceat(psd, starts, axis=1)
     distance = np.abs(np.subtract.outer(np.arange(slices), np.arange(slices)))
     nearest = np.argsort(distance, axis=1, kind="stable")[:, 1:9]
-    freedom = 2 * counts * widths / REDUNDANCY
+    # All slices but the last are of one length, and the F distribution is slow to invert.
+    lengths, index = np.unique(counts[:, 0], return_inverse=True)
+    freedom = 2 * lengths[:, None] * widths / REDUNDANCY
     # A median is as good as a mean of about 0.64 as many values.
-    chance = special.fdtri(freedom, np.median(freedom, axis=0) * max(1, 0.64 * nearest.shape[1]), 1 - 1e-4)
-    calm = power <= np.maximum(chance, 1.3) * np.median(power[nearest], axis=1)
+    chance = special.fdtri(freedom, medians(freedom[index], 0) * max(1, 0.64 * nearest.shape[1]), 1 - 1e-4)
+    calm = power <= np.maximum(chance[index], 1.3) * medians(power[nearest], 1)
     kept: NDArray[np.bool_] = clean & np.repeat(calm, widths, axis=1)
     return kept
 

@@ -51,17 +51,21 @@ class Spectrum:
         starts = [0]
         while starts[-1] < len(width):
             at = starts[-1]
-            narrow, wide = np.searchsorted(self.high, self.low[at] * np.array([1.06, 1.5]))
-            steady = np.searchsorted(averages, averages[at] - self.segments[at] + 16)
+            narrow, wide = (
+                self.high.searchsorted(1.06 * self.low[at]),
+                self.high.searchsorted(1.5 * self.low[at]),
+            )
+            steady = averages.searchsorted(averages[at] - self.segments[at] + 16)
             starts.append(int(max(narrow, min(wide, steady))) + 1)
         if len(starts) > 2 and 2 * (len(width) - starts[-2]) < starts[-2] - starts[-3]:
             del starts[-2]
-        bandwidth = np.add.reduceat(width, starts[:-1])
+        firsts = np.array(starts[:-1])
+        bandwidth = np.add.reduceat(width, firsts)
 
         def mean(values: Floats) -> Floats:
-            return np.add.reduceat(values * width, starts[:-1]) / bandwidth
+            return np.add.reduceat(values * width, firsts) / bandwidth
 
-        bins = np.diff(starts[:-1], append=len(width))
+        bins = np.diff(firsts, append=len(width))
         independent = mean(width / self.segments) / bandwidth
         same, near, far = CORRELATION
         correlation = same + 2 * (near * (bins - 1) + far * np.maximum(bins - 2, 0)) / bins

@@ -1,6 +1,7 @@
 """Takes spikes and clipping out of a stream of samples."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from caprig_dsp.methods.noise.sampling import Floats
 
@@ -30,12 +31,11 @@ class SpikeFilter:
         self._bridge_spikes(samples)
         ready = max(len(samples) - _HELD, self._sent)
         # The held samples stay as they are, so that a flat run is still one when the next block continues it.
-        cleaned = samples[self._sent : ready].copy()
-        clipped = self._clipped(samples)[self._sent : ready]
-        cleaned[clipped] = np.nan
-        self.clipped += int(clipped.sum())
+        cleaned, clipped = samples[self._sent : ready], self._clipped(samples)[self._sent : ready]
         self._sent = min(ready, _HELD)
         self._tail = samples[ready - self._sent :].copy()
+        cleaned[clipped] = np.nan
+        self.clipped += int(np.count_nonzero(clipped))
         return cleaned
 
     def flush(self) -> Floats:
@@ -50,7 +50,9 @@ class SpikeFilter:
             return
         low, centre, high = np.sort(some)[[len(some) // 10, len(some) // 2, -1 - len(some) // 10]]
         sigma = max((high - low) / 2.563, self._resolution, 1e-14 * abs(centre))
-        found = np.flatnonzero(np.abs(bends - centre) > _THRESHOLD * sigma) + 1
+        found = (
+            np.flatnonzero(np.abs(np.subtract(bends, centre, out=bends), out=bends) > _THRESHOLD * sigma) + 1
+        )
         if not len(found) or not sigma:
             return
         apart = np.flatnonzero(np.diff(found) > _WIDEST // 2)
@@ -60,11 +62,14 @@ class SpikeFilter:
                 span[:] = np.linspace(span[0], span[-1], len(span))
                 self.spikes += 1
 
-    def _clipped(self, samples: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+    def _clipped(self, samples: Floats) -> NDArray[np.bool_]:
         """Find samples at the limit, and runs of one value, which show clipping at a limit that is not known."""
-        clipped = np.abs(samples) >= self._limit
+        clipped = (samples >= self._limit) | (samples <= -self._limit)
+        # Each pair of edges bounds a run of three or more, less its last two samples.
         repeats = samples[1:] == samples[:-1]
-        if np.count_nonzero(repeats) >= _HELD - 1:
-            runs = np.diff(np.r_[0, np.flatnonzero(~repeats) + 1, len(samples)])
-            clipped |= np.repeat(runs >= _HELD, runs)
+        edges = np.flatnonzero(np.diff(repeats[1:] & repeats[:-1], prepend=False, append=False)).reshape(
+            -1, 2
+        )
+        for start, end in edges[edges[:, 1] + 2 - edges[:, 0] >= _HELD]:
+            clipped[start : end + 2] = True
         return clipped

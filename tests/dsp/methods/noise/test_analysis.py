@@ -8,6 +8,7 @@ from scipy import signal
 from caprig_bus.errors import CaprigError
 from caprig_dsp.methods.noise import NoiseAnalysis, NoiseOptions, analyze_noise
 from caprig_dsp.methods.uncertainty import Accuracy
+from support.dc_curves import warned
 from support.noise_records import WHITE, decay, noise
 
 BAND = 18 * WHITE
@@ -23,10 +24,6 @@ def ratio(result, name="band_power", truth=BAND):
 
 def curves(result):
     return (np.array(result.data[key]) for key in ("frequency", "psd", "relative_error", "bandwidth"))
-
-
-def warned(result, text):
-    return any(text in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(("fast", "slow"), [(300, 3000), (20, 100), (1, 30)])
