@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from caprig_bus.messages import Quantity, Result
 from caprig_dsp.methods.health.limits import GUARD, VERDICTS
-from caprig_dsp.methods.health.readings import Change, Reading, Subject, beyond
+from caprig_dsp.methods.health.readings import Change, Reading, Subject, beyond, unchanged
 from caprig_dsp.methods.uncertainty import prefixed, quantity
 
 #: By indicator: its name in a sentence, and the quantity that reports its change.
@@ -38,13 +39,11 @@ class Finding:
     @property
     def severity(self) -> tuple[int, float]:
         """Order by verdict, and then by the share of the way to the first threshold."""
-        neutral = 0.0 if self.subject.name == "hotspot" else 1.0
-        first = next(iter(self.thresholds.values()), None)
-        return VERDICTS.index(self.verdict), (self.change.value - neutral) / (
-            first - neutral
-        ) if first else 0.0
+        neutral, first = unchanged(self.subject.name), next(iter(self.thresholds.values()), None)
+        share = (self.change.value - neutral) / (first - neutral) if first else 0.0
+        return VERDICTS.index(self.verdict), share
 
-    @property
+    @cached_property
     def label(self) -> str:
         conditions = self.subject.conditions
         parts = [

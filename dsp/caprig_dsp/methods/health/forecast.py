@@ -60,15 +60,16 @@ def forecast(
 
     `now` is the present cycle and hour. `least` is the share of the way to the limit that must be behind.
     """
-    points = np.array(history.points[: None if 2 * history.filled > history.width else -1]).reshape(-1, 3)
+    points = history.points[: None if 2 * history.filled > history.width else -1]
     if len(points) < _FEWEST:
         raise Withheld("there are too few readings")
-    way = (points[:, 2] - baseline) / (limit - baseline)
-    if way[-2:].min() < least:
+    if any((value - baseline) / (limit - baseline) < least for *_, value in points[-2:]):
         raise Withheld("the change so far is too small to tell from formation or a pause")
+    *axes, values = np.array(points).T
+    way = (values - baseline) / (limit - baseline)
     forecasts, reason = [], Withheld("neither cycles nor hours advance")
     units: tuple[Literal["cycles", "hours"], ...] = ("cycles", "hours")
-    for unit, axis, present in zip(units, points.T, now, strict=False):
+    for unit, axis, present in zip(units, axes, now, strict=True):
         if len(np.unique(axis[len(axis) // 2 :])) >= _FEWEST // 2:
             try:
                 forecasts.append(Forecast(unit, present, *_remaining(axis - present, way)))

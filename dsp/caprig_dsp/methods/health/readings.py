@@ -68,7 +68,8 @@ class Subject:
         ]
 
     def is_like(self, other: "Subject") -> bool:
-        return self.name == other.name and self.kind == other.kind and not self.differences(other)
+        same = self.name == other.name and self.kind == other.kind
+        return same and (self.conditions == other.conditions or not self.differences(other))
 
 
 def _alike(kind: str, key: str, first: float | str | None, second: float | str | None) -> bool:
@@ -160,6 +161,11 @@ def change(name: str, baseline: Reading, reading: Reading) -> Change:
     shifted = _VOLTAGE_DEPENDENCE * (reading.centre - baseline.centre)
     random = math.hypot(baseline.u / baseline.value, reading.u / reading.value)
     return Change(ratio, ratio * random, ratio * math.hypot(*left, shifted))
+
+
+def unchanged(name: str) -> float:
+    """Return the change that is none: a distance of 0, or a ratio of 1."""
+    return 0.0 if name == "hotspot" else 1.0
 
 
 def beyond(name: str, value: float, threshold: float) -> float:

@@ -6,7 +6,7 @@ from statistics import median
 
 from caprig_dsp.methods.health.forecast import History
 from caprig_dsp.methods.health.limits import GUARD, VERDICTS, Limits
-from caprig_dsp.methods.health.readings import CREEPING, Change, Reading, Subject, beyond, change
+from caprig_dsp.methods.health.readings import CREEPING, Change, Reading, Subject, beyond, change, unchanged
 
 _BASELINE_READINGS = 3
 _LONGEST_RUN = 15
@@ -107,7 +107,7 @@ class Series:
                 if beyond(name, found.value, threshold) >= GUARD * found.u:
                     return verdict
         if self.verdict != "healthy":
-            neutral = 0.0 if name == "hotspot" else 1.0
+            neutral = unchanged(name)
             clear = neutral + _HYSTERESIS * (limits.thresholds(name)[self.verdict] - neutral)
             if self._mostly_beyond(clear, self.recent[-2 * length :], -1):
                 return "healthy"

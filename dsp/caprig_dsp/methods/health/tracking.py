@@ -9,7 +9,7 @@ from caprig_dsp.methods.health.limits import VERDICTS, Limits
 from caprig_dsp.methods.health.readings import readings_in
 from caprig_dsp.methods.health.series import Series
 
-MOST_SERIES = 32
+_MOST_SERIES = 32
 #: The share of the way to end of life, beyond formation, that a forecast needs behind it.
 _LEAST_WAY = 0.25
 
@@ -34,7 +34,7 @@ class CellHealth:
                 continue
             series = next((series for series in self.series if series.subject.is_like(subject)), None)
             if series is None:
-                if len(self.series) >= MOST_SERIES:
+                if len(self.series) >= _MOST_SERIES:
                     self.series.remove(min(self.series, key=_worth))
                 series = Series(subject, reading)
                 self.series.append(series)
@@ -48,7 +48,7 @@ class CellHealth:
         findings = [_finding(series, limits) for series in self.series]
         result = health_result(findings, "each indicator against its baseline, under like conditions")
         try:
-            indicator, forecasts = self._forecast(limits)
+            indicator, forecasts = self._forecast(findings, limits)
         except Withheld as reason:
             return replace(result, data={**result.data, "forecast_withheld": str(reason)})
         quantities = {f"{found.unit}_to_end_of_life": _as_quantity(found) for found in forecasts}
@@ -58,13 +58,13 @@ class CellHealth:
             data={**result.data, "forecast": {"indicator": indicator, **forecasts[0]._asdict()}},
         )
 
-    def _forecast(self, limits: Limits) -> tuple[str, list[Forecast]]:
+    def _forecast(self, findings: list[Finding], limits: Limits) -> tuple[str, list[Forecast]]:
         """Return the forecast of the series that will reach its limit first."""
         if self.verdict == "end_of_life":
             raise Withheld("the cell has reached its end of life")
         found, reason = [], Withheld("neither capacitance nor ESR is measured")
         # Worst last, so that its reason is the one that stands.
-        for series in sorted(self.series, key=lambda series: _finding(series, limits).severity):
+        for series, _ in sorted(zip(self.series, findings, strict=True), key=lambda pair: pair[1].severity):
             full, baseline = limits.full_change(series.subject.name), series.baseline.value
             if full is None:
                 continue
@@ -73,12 +73,8 @@ class CellHealth:
             try:
                 if self.elapsed - series.recent[-1].elapsed > (self.elapsed - series.recent[0].elapsed) / 2:
                     raise Withheld("the readings are too few or too old")
-                found.append(
-                    (
-                        series.subject.name,
-                        forecast(series.history, baseline, baseline * (1 + full), least, now),
-                    )
-                )
+                forecasts = forecast(series.history, baseline, baseline * (1 + full), least, now)
+                found.append((series.subject.name, forecasts))
             except Withheld as withheld:
                 reason = withheld
         if not found:
