@@ -5,7 +5,6 @@ one can be mounted, which takes root.
 """
 
 import argparse
-import math
 import os
 import random
 import signal
@@ -190,9 +189,10 @@ class Campaign:
         faults += ["an output was left on"] * bool(outputs_on(self.rig.data_dir))
         frames = sum(isinstance(message, Frame) for messages in streams.values() for message in messages)
         print(f"{len(stored)} results, {frames} frames, {len(client.gaps())} gaps reported")
-        print(
-            f"outputs safe at most {max(self.seconds_to_safe, default=math.nan):.2f} s after a kill or a hang of the daemon"
-        )
+        if self.seconds_to_safe:
+            print(
+                f"outputs safe at most {max(self.seconds_to_safe):.2f} s after a kill or a hang of the daemon"
+            )
         return faults
 
 

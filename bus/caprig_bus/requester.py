@@ -96,8 +96,10 @@ class Requester:
                 self._connect()
             self.sockets[0].send(request, zmq.NOBLOCK)
         except zmq.ZMQError:
+            # The socket refuses to send once its handshake has failed, and the monitor knows why.
+            trouble = self._trouble() if self.sockets else None
             self.close()
-            raise self.address.absent() from None
+            raise trouble or self.address.absent() from None
 
     def receive(self) -> dict[str, Any] | None:
         """Return the reply to the last request, if it has come."""

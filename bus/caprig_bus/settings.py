@@ -79,8 +79,9 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 
 def unknown(what: str, name: object, known: list[str]) -> str:
     """Say that a name is unknown, and which ones are known."""
-    close = difflib.get_close_matches(str(name).strip().lower(), known, n=1)
-    guess = f" (did you mean {close[0]!r}?)" if close else ""
+    folded = {each.lower(): each for each in known}
+    close = difflib.get_close_matches(str(name).strip().lower(), folded, n=1)
+    guess = f" (did you mean {folded[close[0]]!r}?)" if close else ""
     return f"unknown {what} {name!r}{guess}; expected one of: {', '.join(known) or 'none are defined'}"
 
 
