@@ -52,7 +52,7 @@ def main(rounds: int, folder: Path) -> list[str]:
         timings["status"] = seconds("status", *at)
         timings["the last results"] = seconds("results", *at, "--last", 20)
         start = time.monotonic()
-        cycles = rig.client.series("A", "gcd", "capacitance").cycle
+        cycles = rig.client.series("gcd", "A", "capacitance").cycle
         timings["the whole capacitance series"] = time.monotonic() - start
         store = rig.client.status().storage.store_bytes
     print(

@@ -50,7 +50,6 @@ class Archive:
             "results": lambda request: self._page("results", request),
             "events": lambda request: self._page("events", request),
             "latest": self._latest,
-            "quantities": self._quantities,
             "series": self._series,
             "frames": self._frames,
             "locate": self._locate,
@@ -80,10 +79,6 @@ class Archive:
     def _latest(self, request: Request) -> Reply:
         kind, cell = argument(request, "kind", str, None), argument(request, "cell", str, None)
         return {"results": self._store(request).latest("results", kind, cell)}
-
-    def _quantities(self, request: Request) -> Reply:
-        cell, kind = argument(request, "cell", str), argument(request, "kind", str)
-        return {"quantities": self._store(request).quantities(cell, kind)}
 
     def _series(self, request: Request) -> Reply:
         cell, kind, quantity = (argument(request, name, str) for name in ("cell", "kind", "quantity"))

@@ -152,11 +152,6 @@ class Store:
             counts.setdefault(cell, {})[kind] = count
         return counts
 
-    def quantities(self, cell: str, kind: str) -> dict[str, str]:
-        return dict(
-            self.rows("SELECT name, unit FROM series WHERE cell = ? AND kind = ? ORDER BY id", cell, kind)
-        )
-
     def series(self, cell: str, kind: str, quantity: str, after: int) -> dict[str, Any]:
         """Return one page of a series: rows that end with an index into `contexts`."""
         with self.connect() as connection:

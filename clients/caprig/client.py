@@ -100,12 +100,8 @@ class Client:
         """Count results by cell and kind."""
         return dict(self._stored("counts", analysis=analysis)["counts"])
 
-    def quantities(self, cell: str, kind: str, analysis: str = "live") -> dict[str, str]:
-        """Name the quantities that have a series, with their units."""
-        return dict(self._stored("quantities", cell=cell, kind=kind, analysis=analysis)["quantities"])
-
     def series(
-        self, cell: str, kind: str, quantity: str, *, analysis: str = "live", after: int = 0
+        self, kind: str, cell: str, quantity: str, *, analysis: str = "live", after: int = 0
     ) -> Series:
         """Return one quantity through all of a cell's results, far faster than reading them whole."""
         columns: list[list[Any]] = [[] for _ in fields(Series)[1:]]

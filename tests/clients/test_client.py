@@ -63,18 +63,17 @@ def test_stored_data_reads_alike_by_every_route(client, monkeypatch):
     assert [item.cell for item in client.results(verdict="healthy", cell=ODD)] == [ODD]
     assert [(item.cell, item.seq) for item in client.latest()] == [("A", 600), (ODD, 601)]
     assert client.counts() == {"A": {"gcd": 600}, ODD: {"health": 1}}
-    assert client.quantities("A", "gcd") == {"capacitance": "F"}
     assert [event.text for event in client.events(severity="alarm")] == ["hot"]
     assert [item.data[0, 0] for stream in client.streams() for item in client.frames(stream, 1, 1)] == [1]
     assert (client.describe()["name"], client.analyses()) == ("bench", ["live"])
     monkeypatch.setattr(store, "SERIES_ROWS", 250)
     monkeypatch.setattr("caprig.client.SERIES_ROWS", 250)
-    series = client.series("A", "gcd", "capacitance", after=10)
+    series = client.series("gcd", "A", "capacitance", after=10)
     assert (series.unit, series.u[0], series.complete[0]) == ("F", 0.01, True)
     assert series.cycle == list(range(11, 601))
     assert series.value == [10 - n / 100 for n in series.cycle]
     assert series.conditions == [{"current": n % 2} for n in series.cycle]
-    assert client.series("A", "gcd", "nothing").seq == []
+    assert client.series("gcd", "A", "nothing").seq == []
     for filters, text in (
         ({"cel": "A"}, "unknown filter"),
         ({"analysis": "x"}, "unknown analysis"),

@@ -20,7 +20,7 @@ def test_a_data_directory_of_format_1_reads_verifies_and_resumes(tmp_path, cli):
     assert cli("verify", "--rig", tmp_path / "data").code == 0
     with caprig.connect(tmp_path / "data") as client:
         before = list(client.results())
-        assert client.series("A", "gcd", "capacitance").value == pytest.approx([9.127339, 9.165014])
+        assert client.series("gcd", "A", "capacitance").value == pytest.approx([9.127339, 9.165014])
         origin = before[0].origin
         frames = list(client.frames(origin.stream, origin.first_seq, origin.last_seq))
         assert frames[-1].values("voltage")[-1] == pytest.approx(0.5, abs=0.02)

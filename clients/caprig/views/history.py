@@ -37,7 +37,7 @@ class History:
         """Bring a trend up to date. Results from data that was cut short stay out of it."""
         key = kind, name
         new = self._client.series(
-            self._cell, kind, name, analysis=self._analysis, after=self._read.get(key, 0)
+            kind, self._cell, name, analysis=self._analysis, after=self._read.get(key, 0)
         )
         trend = self._trends.setdefault(key, Trend(kind, name, new.unit))
         if new.seq:

@@ -189,7 +189,7 @@ def test_a_full_store_acknowledges_nothing_and_keeps_events(tmp_path):
         hub._clerk._store._db.execute("PRAGMA max_page_count = 1000000")
         submit(tmp_path, large)
         assert [item.seq for item in (*client.results(), *client.events())] == [1, 1]
-        assert client.series("A", "gcd", "capacitance").value == [10.0]
+        assert client.series("gcd", "A", "capacitance").value == [10.0]
 
 
 def test_what_cannot_be_encoded_harms_nothing_else(tmp_path):
