@@ -19,6 +19,7 @@ from caprig_bus.version import __version__
 from caprig_daemon import http_socket, posix
 from caprig_daemon.clock import Clock
 from caprig_daemon.config.rig import Rig
+from caprig_daemon.crew import Crew
 from caprig_daemon.devices.interface import DeviceError, DeviceLost
 from caprig_daemon.floor import Floor
 from caprig_daemon.hub import Hub
@@ -26,13 +27,11 @@ from caprig_daemon.link import Link
 from caprig_daemon.lock import in_service, locked
 from caprig_daemon.logbook import Logbook
 from caprig_daemon.safe_state import has_outputs
-from caprig_daemon.supervisor import Child, Guardian
+from caprig_daemon.supervisor import Guardian
 
 _TICK = 0.2
 _QUICK_TICK = 0.02
 _HEARTBEAT = 5.0
-# How long the cells wait for nodes to compile their kernels, and how long a node may be silent with work to do.
-_NODE_START, _NODE_SILENCE = 120.0, 120.0
 # How long a stop waits for nodes that make no progress. What they leave is done after the next start.
 _DRAIN = 10.0
 
@@ -64,8 +63,6 @@ class Daemon:
         self._failure: BaseException | None = None
         self.reason = self._http = ""
         self._safe = False
-        self._nodes: list[Child] = []
-        self._children: list[Child] = []
 
     def stop(self, reason: str) -> None:
         """Ask for a clean stop. Safe to call from a signal handler."""
@@ -119,7 +116,7 @@ class Daemon:
             self._http,
             tuple(cell.status() for cell in self._floor.cells.values()),
             self._floor.devices(),
-            tuple(child.status() for child in (self._guardian, *self._children)),
+            (self._guardian.status(), *self._crew.status()),
             self._hub.nodes(),
             self._hub.storage(),
         )
@@ -167,16 +164,8 @@ class Daemon:
         self._logbook = logbook = Logbook(self._hub, Clock(previous["lead"] if previous else 0.0))
         self._floor = Floor(rig, self._links, logbook, self._fail)
         self._guardian = Guardian(rig, lock, logbook, log)
-        attach = ["--rig", str(rig.data_dir), "--supervised"]
-        local = [name for name in rig.nodes() if name not in rig.tables.nodes.remote]
-        self._nodes = [Child(name, ["caprig_dsp.nodes", name, *attach], logbook, log) for name in local]
-        self._children = list(self._nodes)
-        if listener is not None:
-            self._http = http_socket.address(listener)
-            hosts = [f"--allow-host={host}" for host in rig.tables.http.allowed_hosts]
-            arguments = ["caprig.web", *attach, "--fd", str(listener.fileno()), *hosts]
-            token = {"CAPRIG_HTTP_TOKEN": http_socket.read_token(rig.tables.http, rig.folder)}
-            self._children.append(Child("web", arguments, logbook, log, [listener.fileno()], token))
+        self._crew = Crew(rig, listener, self._hub.nodes, logbook, log)
+        self._http = http_socket.address(listener) if listener else ""
         logbook.event(
             "start", f"caprig {__version__} started", starts=self._hub.starts, rig_file=rig.path.name
         )
@@ -222,18 +211,10 @@ class Daemon:
         self._guardian.tend()
         if self._floor.is_watched():
             self._guardian.beat()
-        for child in self._children:
-            child.tend()
-        hung = {node.name for node in self._hub.nodes() if node.lag and node.silence > _NODE_SILENCE}
-        for child in self._nodes:
-            if child.name in hung and time.monotonic() - child.started_at > _NODE_SILENCE:
-                child.kill()
+        self._crew.tend()
 
     def _is_ready(self) -> bool:
-        warm = {node.name for node in self._hub.nodes()}
-        waited = time.monotonic() - self._born > _NODE_START
-        nodes = waited or all(child.name in warm or child.failing for child in self._nodes)
-        return nodes and self._guardian.ready and self._floor.settled()
+        return self._crew.is_ready() and self._guardian.ready and self._floor.settled()
 
     def _save_heartbeat(self, urgent: bool = False) -> None:
         clock = self._logbook.clock
@@ -254,11 +235,9 @@ class Daemon:
         if ran:
             self._save_heartbeat()
             if not self._failure:
-                self._drain()
-        for child in self._children:
-            child.dismiss()
-        for child in self._children:
-            child.reap()
+                self._hub.flush(_DRAIN)
+                self._crew.drain(_DRAIN * (6 if self._floor.finished() else 1))
+        self._crew.dismiss()
         if not self._safe:
             self._fail(
                 RunFailed("an output could not be confirmed off; check the cells, and run `caprig safe`")
@@ -267,17 +246,3 @@ class Daemon:
     def _make_safe(self) -> None:
         self._floor.stop("the daemon was stopped")
         self._safe = self._close_devices()
-
-    def _drain(self) -> None:
-        """Let the nodes finish what has been acquired."""
-        self._hub.flush(_DRAIN)
-        lags, changed_at = dict[str, int](), time.monotonic()
-        while time.monotonic() - changed_at < _DRAIN * (6 if self._floor.finished() else 1):
-            for child in self._nodes:
-                child.tend()
-            before, lags = lags, {node.name: node.lag for node in self._hub.nodes()}
-            failing = {child.name for child in self._nodes if child.failing}
-            if not any(lag for name, lag in lags.items() if name not in failing):
-                return
-            changed_at = changed_at if lags == before else time.monotonic()
-            time.sleep(_QUICK_TICK)
