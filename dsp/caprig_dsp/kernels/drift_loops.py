@@ -70,35 +70,39 @@ def regress(
         for level in range(kept.shape[1]):
             ratio = least / fits[0, model, level]
             likelihood = math.sqrt(ratio / fits[2, model, level])
-            for _ in range(seen.shape[1] // 2 - 1):
+            for _ in range(seen.shape[1] // 2 - 1):  # A power operator is no faster, and slow to compile.
                 likelihood *= ratio
             total += prior[model, level] * likelihood
             fits[3, model, level] = total
 
 
-@kernel((reads("int64"), _LINE, _TABLE, _TABLE, _TABLE, _TABLES, _TABLES, _LINE, _OUT))
+@kernel((reads("int64"), _TABLE, _TABLE, _TABLE, _TABLES, _TABLES, _TABLES, _LINE, _OUT, writes("float64")))
 def predict(
     models: NDArray[np.int64],
-    variances: Floats,
     fits: Floats,
     spreads: Floats,
     singular: Floats,
-    responses: Floats,
     components: Floats,
+    coefficients: Floats,
+    responses: Floats,
     regressor: Floats,
     out: Floats,
+    mixture: Floats,
 ) -> None:
-    """Predict the values at other places, by some picked fits. `out`, [row, pick, place], comes as zeros.
+    """Add to `out`, [row, pick, place], what some picked fits say of other places, and to `mixture` their mean.
 
     Row 0 is the prediction. The others are its independent errors: the multiple's, then each component's.
-    `variances` are of the noise, `spreads` those of the components in units of it, and `responses` is
-    [model, component, place].
+    `fits` are as `regress` gave them, but start with the noise's variance, which is the unit of `spreads`.
+    `coefficients` and `responses`, [model, component, :], are each component's terms and its value at each place.
     """
     for pick in range(len(models)):
-        model = models[pick]
+        model, variance, multiple = models[pick], fits[0, pick], fits[1, pick]
         for k in range(responses.shape[1]):
-            gain, u = spreads[pick, k] * singular[model, k], math.sqrt(variances[pick] * spreads[pick, k])
+            gain, u = spreads[pick, k] * singular[model, k], math.sqrt(variance * spreads[pick, k])
             v, r = gain * components[model, 0, k], gain * components[model, 1, k]
+            size = (v - multiple * r) / len(models)
+            for term in range(len(mixture)):
+                mixture[term] += size * coefficients[model, k, term]
             for place in range(len(regressor)):
                 response = responses[model, k, place]
                 out[0, pick, place] += v * response
@@ -106,5 +110,5 @@ def predict(
                 out[2 + k, pick, place] = u * response
         for place in range(len(regressor)):
             unexplained = regressor[place] - out[1, pick, place]
-            out[0, pick, place] += fits[1, pick] * unexplained
-            out[1, pick, place] = unexplained * math.sqrt(variances[pick] / fits[2, pick])
+            out[0, pick, place] += multiple * unexplained
+            out[1, pick, place] = unexplained * math.sqrt(variance / fits[2, pick])

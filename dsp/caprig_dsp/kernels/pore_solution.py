@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,16 +33,35 @@ class Solution:
 
     def linearise(self, frequency: Floats) -> Complexes:
         """Return a row of derivatives by each value, and a last row that is the model's impedance."""
-        spectrum = np.zeros((5, len(frequency)))
-        spectrum[0] = w = frequency / self.hertz
-        spectrum[1], spectrum[4] = np.log(w), self.ohms
-        rows: Floats = self.by_values.dot(linearise(spectrum, self.minimum.parameters).view(float))
-        return rows.view(complex)
+        return self._rows(_unweighted(frequency / self.hertz))
+
+    def along(self, low: float, high: float, points: int) -> tuple[Floats, Complexes]:
+        """Return frequencies that are evenly spaced in their logarithm, and `linearise` at them."""
+        frequency, spectrum = _grid(low, high, points, self.hertz)
+        return frequency, self._rows(spectrum)
 
     def at_data(self) -> Floats:
         """Return the same rows at the data, less the data, over the errors. Each point is a pair of floats."""
         rows: Floats = self.by_values.dot(self.minimum.linearisation.view(float))
         return rows * self.size
+
+    def _rows(self, spectrum: Floats) -> Complexes:
+        rows: Floats = (self.by_values * self.ohms).dot(
+            linearise(spectrum, self.minimum.parameters).view(float)
+        )
+        return rows.view(complex)
+
+
+def _unweighted(w: Floats) -> Floats:
+    """Return a scaled spectrum of zeros, whose residual is the model itself."""
+    return np.array([w, np.log(w), 0 * w, 0 * w, np.ones_like(w)])
+
+
+@lru_cache(maxsize=64)
+def _grid(low: float, high: float, points: int, unit_hertz: float) -> tuple[Floats, Floats]:
+    """The cells of a rig share their tones, and so ask for the same grids."""
+    frequency = low * (high / low) ** np.linspace(0, 1, points)
+    return frequency, _unweighted(frequency / unit_hertz)
 
 
 def solve(hertz: Floats, ohms: Complexes, errors: Floats, arc: bool) -> Solution:

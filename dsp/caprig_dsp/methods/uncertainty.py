@@ -72,13 +72,18 @@ def remedy_of(found: Quantity) -> str:
     return found.advice.partition("; ")[2]
 
 
-def budget_warnings(quantities: Mapping[str, Quantity], inputs: Iterable[Accuracy]) -> list[str]:
-    """Warn of each u that exceeds its value, and of a budget with no instrument in it."""
-    warnings = [
+def doubtful(quantities: Mapping[str, Quantity]) -> list[str]:
+    """Warn of each u that exceeds its value."""
+    return [
         f"The uncertainty of {name} exceeds its value: {found.advice}."
         for name, found in quantities.items()
         if found.u > abs(found.value)
     ]
+
+
+def budget_warnings(quantities: Mapping[str, Quantity], inputs: Iterable[Accuracy]) -> list[str]:
+    """Warn of doubtful quantities, and of a budget with no instrument in it."""
+    warnings = doubtful(quantities)
     if quantities and not any(accuracy.given for accuracy in inputs):
         warnings.append(SCATTER_ONLY)
     return warnings

@@ -54,11 +54,12 @@ class Errors:
         rows = np.sqrt([np.vecdot(effect, effect) for effect in effects.values()]).T.tolist()
         found = {}
         for (name, estimate), row in zip(estimates.items(), rows, strict=True):
-            terms = dict(zip(effects, row if estimate.fitted else row[:-1], strict=False))
-            for source, term in estimate.terms.items():
-                if term:
-                    terms[source] = abs(term)
-            if (u := math.hypot(*terms.values())) > estimate.ceiling > 0:
+            terms = dict(zip(effects, row, strict=True))
+            if not estimate.fitted:
+                del terms["model_misfit"]
+            if estimate.terms:
+                terms |= {source: abs(term) for source, term in estimate.terms.items() if term}
+            if 0 < estimate.ceiling < (u := math.hypot(*terms.values())):
                 terms = {source: term * estimate.ceiling / u for source, term in terms.items()}
             found[name] = combined(estimate.value, estimate.unit, terms, _REMEDIES, self.spectrum.remedy)
         roots = np.concatenate(list(effects.values()), axis=1)

@@ -110,19 +110,19 @@ class Drift:
         self._models = models = _models(tuple(bins[free].tolist()))
         self._terms = terms = _terms(bins)
         self._ramp = terms[:, 0].copy().view(float)
-        # Positions among phasors that are viewed as pairs of floats, in the order of `parts`.
-        self._free, self._tones = (np.concatenate([2 * places, 2 * places + 1]) for places in (free, tones))
+        # Positions among phasors that are viewed as pairs of floats. The models have `free` in the order of `parts`.
+        self._free = np.concatenate([2 * free, 2 * free + 1])
+        self._tones = np.column_stack([2 * tones, 2 * tones + 1]).ravel()
         self._fit_ramp = np.zeros_like(self._ramp)
         self._fit_ramp[self._free] = self._ramp[self._free] / np.sum(self._ramp[self._free] ** 2)
-        # The places to predict are the parts of the tones, and then the sizes of the terms.
-        self._responses = models.coefficients @ np.hstack([parts(terms[tones]).T, np.eye(terms.shape[1])])
+        self._responses = models.coefficients @ terms[tones].T.copy().view(float)
         self._colouring = _variance(models.colours, bins[tones])
-        self._diagonal = np.eye(2 * len(tones))
+        diagonal = np.eye(2 * len(tones))
+        self._lift, self._floor = (1 + 1e-10 * diagonal) / len(_QUANTILES), 1e-120 * diagonal
 
     def background(self, values: Complex, square: Complex) -> Background:
         """Estimate the background of `values`. `square` has the phasors of the squared voltage."""
-        models, at_tones = self._models, len(self._tones)
-        given = np.array([values, square]).view(float)
+        models, given = self._models, np.array([values, square]).view(float)
         # Take the bulk of the ramp out first: it can be a million times the noise, and would cost digits below.
         ramps = given.dot(self._fit_ramp)
         given -= ramps[:, None] * self._ramp
@@ -133,27 +133,24 @@ class Drift:
 
         picks = fits[3].ravel().searchsorted(_QUANTILES * fits.item(-1))
         model, picked = picks // levels, fits.reshape(4, -1).take(picks, axis=1)
-        variances, spreads = picked[0] / (len(self._free) - 3), models.spreads.take(picks, axis=0)
-        regressor = np.zeros(self._responses.shape[2])
-        regressor[:at_tones] = given[1].take(self._tones)
-        found = np.zeros((2 + rank, len(picks), len(regressor)))
-        predict(
-            model, variances, picked, spreads, models.singular, self._responses, components, regressor, found
-        )
+        picked[0] /= len(self._free) - 3
+        errors, mixture = np.zeros((2 + rank, len(picks), len(self._tones))), np.zeros(self._terms.shape[1])
+        tables = models.spreads.take(picks, axis=0), models.singular, components, models.coefficients
+        predict(model, picked, *tables, self._responses, given[1].take(self._tones), errors, mixture)
+        # The spread among the predictions is an error too.
+        errors[0] -= _MEAN.dot(errors[0])
+        multiple = float(_MEAN.dot(picked[1]))
+        mixture[0] += ramps.item(0) - multiple * ramps.item(1)
+        noise = np.sqrt((_MEAN * picked[0]).dot(self._colouring.take(model, axis=0)))
+        return Background(self._terms.dot(mixture), multiple, noise, self._modes(errors))
 
-        mean, multiple = _MEAN.dot(found[0]), float(_MEAN.dot(picked[1]))
-        found[0] -= mean
-        errors = found.reshape(-1, len(regressor))[:, :at_tones]
-        covariance = errors.T @ errors / len(picks)
+    def _modes(self, errors: Real) -> Complex:
+        """Reduce the errors of all the picks to as many independent ones as the tones have parts."""
+        errors = errors.reshape(-1, len(self._tones))
+        covariance = errors.T.dot(errors)
         # One ramp moves every tone alike, so the covariance is nearly singular and needs a lift to be factored.
-        modes, _ = dpotrf(covariance + self._diagonal * (1e-10 * covariance + 1e-120), lower=True)
-        mean[at_tones] += ramps[0] - multiple * ramps[1]
-        return Background(
-            self._terms.dot(mean[at_tones:]),
-            multiple,
-            np.sqrt((_MEAN * variances).dot(self._colouring.take(model, axis=0))),
-            modes[: at_tones // 2] + 1j * modes[at_tones // 2 :],
-        )
+        modes, _ = dpotrf(covariance * self._lift + self._floor, lower=True)
+        return np.ascontiguousarray(modes.T).view(complex).T
 
 
 def warm_up() -> None:

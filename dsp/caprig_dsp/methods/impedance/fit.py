@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgesvd
@@ -20,12 +20,6 @@ _LEAST_ERROR = 3e-4
 def student(freedom: float) -> float:
     """Return the factor on a scatter from so few degrees of freedom with which 2u covers 95.45 % again."""
     return float(stdtrit(freedom, 0.97725)) / 2
-
-
-@lru_cache(maxsize=64)
-def log_grid(low: float, high: float, points: int) -> Real:
-    """Return frequencies at which to draw the model. The cells of a rig all ask for the same."""
-    return low * (high / low) ** np.linspace(0, 1, points)
 
 
 class Fitted:

@@ -136,5 +136,5 @@ class Estimate(NamedTuple):
     fitted: bool = False
     #: Terms of its budget that do not come from errors of the points.
     terms: Mapping[str, float] = MappingProxyType({})
-    #: The most that its uncertainty can be. Along a direction that the data leaves free, a gradient has no end.
-    ceiling: float = math.inf
+    #: The most that its uncertainty can be, or 0. Along a direction that the data leaves free, a gradient has no end.
+    ceiling: float = 0.0

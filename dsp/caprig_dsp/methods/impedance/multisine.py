@@ -194,9 +194,9 @@ class SineRecord:
             deskew = np.exp(-2j * math.pi * skew * tones.frequency)
             impedance, drift = impedance * deskew, drift * deskew[:, None]
         smaller = [
-            range_advice(name, extent.peak, extent.channel.limit)
+            range_advice(name, peak, extent.channel.limit)
             for name, extent in zip(("voltage", "current"), self._measured, strict=True)
-            if 0 < 6 * extent.peak < (extent.channel.limit or 0)
+            if 0 < 6 * (peak := extent.peak) < (extent.channel.limit or 0)
         ]
         remedy = ", or ".join(["raise the amplitude", *smaller])
         return Spectrum(tones.frequency, impedance, tones.noise, {"drift": drift}, tones.current, remedy)

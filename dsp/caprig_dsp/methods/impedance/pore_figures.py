@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from caprig_dsp.methods.impedance.fit import Fitted, log_grid
+from caprig_dsp.methods.impedance.fit import Fitted
 from caprig_dsp.methods.impedance.inputs import Estimate
 
 _UNITS = ("H", "ohm", "ohm", "F s^(d-1)", "", "ohm", "F s^(d-1)", "")
@@ -28,8 +28,10 @@ def _low_frequency_esr(fitted: Fitted) -> float:
 def is_settled(fitted: Fitted) -> bool:
     """Tell whether all good fits agree on the cell's slow behaviour, from which the other figures follow."""
     # An arc may take over part of the pores' resistance, and leave their sum as it is.
-    slow = {"cpe_coefficient", "cpe_exponent"} | (set() if len(fitted.gradients) > 5 else {"pore_resistance"})
-    return slow.isdisjoint(fitted.rivals)
+    slow = ("cpe_coefficient", "cpe_exponent") + (
+        () if "arc_resistance" in fitted.values else ("pore_resistance",)
+    )
+    return fitted.rivals.keys().isdisjoint(slow)
 
 
 def pore_figures(fitted: Fitted, current: float, duration: float) -> dict[str, Estimate]:
@@ -41,7 +43,7 @@ def pore_figures(fitted: Fitted, current: float, duration: float) -> dict[str, E
     found = {}
     for (name, value), unit, gradient in zip(values.items(), _UNITS, fitted.gradients, strict=False):
         terms = {"rival_fit": rivals[name]} if name in rivals else {}
-        found[name] = Estimate(value, unit, gradient, True, terms, ceilings.get(name, math.inf))
+        found[name] = Estimate(value, unit, gradient, True, terms, ceilings.get(name, 0.0))
     found["high_frequency_esr"] = found["series_resistance"]
     if not is_settled(fitted):
         return found
@@ -83,8 +85,8 @@ def pore_figures(fitted: Fitted, current: float, duration: float) -> dict[str, E
 def pore_curves(fitted: Fitted, current: float, duration: float) -> dict[str, Any]:
     """Return the model's spectrum, and its voltage during the step and an equal rest."""
     measured = fitted.spectrum.frequency
-    frequency = log_grid(measured.item(0), measured.item(-1), _CURVE_POINTS)
-    curve = fitted.model.linearise(frequency)[-1]
+    frequency, rows = fitted.model.along(measured.item(0), measured.item(-1), _CURVE_POINTS)
+    curve = rows[-1]
     found = {
         "fit_frequency": frequency.tolist(),
         "fit_real": curve.real.tolist(),

@@ -3,12 +3,11 @@
 import cmath
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from caprig_dsp.methods.impedance.fit import POOR_FIT, Fitted, log_grid
+from caprig_dsp.methods.impedance.fit import POOR_FIT, Fitted
 from caprig_dsp.methods.impedance.inputs import Complex, Estimate, Spectrum
 
 KNEE = -math.pi / 4
@@ -22,26 +21,24 @@ def capacitances(spectrum: Spectrum, fitted: Fitted | None) -> dict[str, Estimat
     omega, reactance = 2 * math.pi * spectrum.frequency.item(0), spectrum.impedance.item(0).imag
     if reactance >= 0:
         return {}
-    gradient = np.zeros(len(spectrum.frequency), complex)
-    gradient[0] = -1j
-
-    def of(reactance: float, gradient: Complex) -> Estimate:
-        return Estimate(-1 / (omega * reactance), "F", gradient / (omega * reactance**2))
-
-    found = {"differential_capacitance": of(reactance, gradient)}
+    plain = np.zeros(len(spectrum.frequency), complex)
+    plain[0] = -1j / (omega * reactance**2)
+    found = {"differential_capacitance": Estimate(-1 / (omega * reactance), "F", plain)}
     if fitted:
-        inductive = omega * fitted.values["inductance"]
-        found["capacitance"] = of(reactance - inductive, gradient - omega * fitted.gradients[0])
+        capacitive = reactance - omega * fitted.values["inductance"]
+        gradient = fitted.gradients[0] * (-1 / capacitive**2)
+        gradient[0] -= 1j / (omega * capacitive**2)
+        found["capacitance"] = Estimate(-1 / (omega * capacitive), "F", gradient)
     return found
 
 
 def straddling(phases: Sequence[float], phase: float) -> slice | None:
     """Return the two points between which the phase rises through `phase`: the first for the knee, else the last."""
-    points = [k for k, (low, high) in enumerate(pairwise(phases)) if low < phase <= high < low + math.pi]
-    if not points:
-        return None
-    point = points[0 if phase == KNEE else -1]
-    return slice(point, point + 2)
+    points = range(len(phases) - 1)
+    for k in points if phase == KNEE else reversed(points):
+        if phases[k] < phase <= phases[k + 1] < phases[k] + math.pi:
+            return slice(k, k + 2)
+    return None
 
 
 class _Chord(NamedTuple):
@@ -55,8 +52,9 @@ class _Chord(NamedTuple):
 
 def _chord(frequency: Sequence[float], impedance: Sequence[complex], phase: float) -> _Chord:
     (low, high), (first, second) = frequency, impedance
-    span = cmath.phase(second) - cmath.phase(first) or math.inf
-    share = (phase - cmath.phase(first)) / span
+    start = cmath.phase(first)
+    span = cmath.phase(second) - start or math.inf
+    share = (phase - start) / span
     # d(phase) = Im(dZ / Z)
     by_first, by_second = 1j * (1 - share) / first / span, 1j * share / second / span
     rise, hertz = second.real - first.real, low * (high / low) ** min(max(share, -9), 9)
@@ -76,15 +74,10 @@ class _Crossing(NamedTuple):
 def _crossing(spectrum: Spectrum, fitted: Fitted | None, phase: float) -> _Crossing | None:
     if (pair := straddling(spectrum.phases, phase)) is None:
         return None
-    ends, (first, second) = spectrum.frequency[pair].tolist(), spectrum.impedance[pair].tolist()
-    low, high = ends
-    sparse = high > _SPARSE * low
-    # Where no model shows the curve, the crossing may lie anywhere between two distant points.
-    errors = [sparse * step / math.sqrt(12) for step in (second.real - first.real, high - low)]
-
+    low, high = ends = spectrum.frequency[pair].tolist()
+    sparse, errors = high > _SPARSE * low, None
     if fitted and fitted.residual <= POOR_FIT and high > low:
-        grid = log_grid(low / 1.5, high * 1.5, _FINE_POINTS)
-        rows = fitted.model.linearise(grid)
+        grid, rows = fitted.model.along(low / 1.5, high * 1.5, _FINE_POINTS)
         curve = rows[-1]
         if near := straddling(np.arctan2(curve.imag, curve.real).tolist(), phase):
             exact = _chord(grid[near].tolist(), curve[near].tolist(), phase)
@@ -97,6 +90,10 @@ def _crossing(spectrum: Spectrum, fitted: Fitted | None, phase: float) -> _Cross
             rough = _chord(ends, fitted.model.linearise(spectrum.frequency[pair])[-1].tolist(), phase)
             errors = [rough.resistance - exact.resistance, rough.frequency - exact.frequency]
 
+    first, second = spectrum.impedance[pair].tolist()
+    if errors is None:
+        # Where no model shows the curve, the crossing may lie anywhere between two distant points.
+        errors = [sparse * step / math.sqrt(12) for step in (second.real - first.real, high - low)]
     straight = _chord(ends, (first, second), phase)
     gradients = np.zeros((2, len(spectrum.frequency)), complex)
     gradients[:, pair] = straight.gradients

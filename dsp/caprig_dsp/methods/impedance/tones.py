@@ -119,7 +119,8 @@ def _fitting(terms: Complex, free: Bins) -> Real:
     return matrix
 
 
-@lru_cache(maxsize=128)
+# A stepped sine has up to 200 layouts, and every cell asks for them all in turn.
+@lru_cache(maxsize=512)
 def layout_of(tones: tuple[int, ...], samples: int) -> Layout:
     """Return the layout for rising, distinct tones. All the cells of a rig share it."""
     return Layout(tones, samples)
@@ -148,7 +149,7 @@ def measure_tones(layout: Layout, rate: float, voltage: Complex, current: Comple
     voltage, current = voltage * layout.midpoint, current * layout.midpoint
     current -= layout.fit_ramp.dot(current.view(float)) * layout.ramp
     # A dead channel reads exactly nothing. The caller drops its tones, by `current_noise`.
-    excitation = np.array([tone if abs(tone) > 1e-30 else 1e-30 + 0j for tone in current[tones].tolist()])
+    excitation = current[tones] + 1e-30
     cubic = layout.fit_cubic.dot(voltage.view(float))
     rough = (voltage[tones] - layout.cubic_at_tones.dot(cubic)) / excitation
 
@@ -157,7 +158,7 @@ def measure_tones(layout: Layout, rate: float, voltage: Complex, current: Comple
     square = _square(layout, rough.item(0).imag, excitation, cubic)
     background = layout.drift.background(error, square)
     steady = error - background.drift
-    noise = _scatter(steady[layout.neighbours])
+    noise, current_noise = _scatter(np.array([steady, current]).take(layout.neighbours, axis=1))
     noise[: layout.low_tones] = background.noise[: layout.low_tones]
     response = (voltage - background.drift - background.nonlinearity * square)[tones]
 
@@ -173,7 +174,7 @@ def measure_tones(layout: Layout, rate: float, voltage: Complex, current: Comple
         layout.bins[tones] * rate / layout.samples,
         response / excitation,
         amperes / layout.droop,
-        _scatter(current[layout.neighbours]) + 1e-30,
+        current_noise + 1e-30,
         noise / amperes,
         background.errors / excitation[:, None],
         harmonics,
