@@ -82,6 +82,7 @@ class Layout:
         self.drift = Drift(bins, self.free, self.tones)
         # With this factor the sum over samples of a smooth drift equals its integral over time.
         self.midpoint = np.exp(-1j * np.pi * bins / samples) * np.sinc(bins / samples)
+        #: Its modulus at the tones.
         self.droop = np.sinc(bins[self.tones] / samples)
         #: From the tones to every bin. Interpolation in 1/f is exact for a resistor in series with a capacitor.
         self.to_bins = _interpolation(-1 / bins, -1 / bins[self.tones]).astype(complex)
@@ -119,7 +120,7 @@ def _fitting(terms: Complex, free: Bins) -> Real:
     return matrix
 
 
-# A stepped sine has up to 200 layouts, and every cell asks for them all in turn.
+# A stepped sine may have hundreds of layouts, and every cell asks for them all in turn.
 @lru_cache(maxsize=512)
 def layout_of(tones: tuple[int, ...], samples: int) -> Layout:
     """Return the layout for rising, distinct tones. All the cells of a rig share it."""
@@ -163,9 +164,8 @@ def measure_tones(layout: Layout, rate: float, voltage: Complex, current: Comple
     response = (voltage - background.drift - background.nonlinearity * square)[tones]
 
     harmonics = variance = 0.0
-    for phasor, u in zip(
-        steady[layout.harmonics].tolist(), layout.to_harmonics.dot(noise).tolist(), strict=True
-    ):
+    floors = layout.to_harmonics.dot(noise).tolist()
+    for phasor, u in zip(steady[layout.harmonics].tolist(), floors, strict=True):
         power, floor = abs(phasor) ** 2, u**2
         harmonics += power - 2 * floor
         variance += 4 * floor * max(power - floor, floor)

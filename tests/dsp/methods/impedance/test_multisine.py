@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from caprig_bus.messages import Channel, Gap
-from caprig_bus.settings import SettingsError
 from caprig_dsp.nodes.catalogue import make_node
 from support.impedance import (
     CELLS,
@@ -266,22 +265,3 @@ def test_an_ngspice_transient_gives_the_ladders_analytic_impedance(program, tmp_
     for ohms, farads in reversed(stages):
         admittance = 1 / (ohms + 1 / (s * farads + admittance))
     assert impedance_of(result) == pytest.approx(1 / admittance, rel=5e-4)
-
-
-@pytest.mark.parametrize(
-    ("table", "message"),
-    [
-        ({"min_frequency": "1 kHz", "max_frequency": "10 Hz"}, "not below"),
-        (
-            {"fixtures": {"A": {"short": {"frequency": [1, 2], "z_real": [1], "z_imag": [0]}}}},
-            "A.short: .* each",
-        ),
-        (
-            {"fixtures": {"A": {"resistor": {"frequency": [1], "z_real": [1], "z_imag": [0]}}}},
-            "resistance: .* required",
-        ),
-    ],
-)
-def test_wrong_settings_are_refused(table, message):
-    with pytest.raises(SettingsError, match=message):
-        make_node("impedance", {"impedance": table})

@@ -1,0 +1,40 @@
+import subprocess
+import sys
+
+import pytest
+
+from caprig_bus.settings import SettingsError
+from caprig_dsp.nodes.catalogue import make_node
+
+FRESH_PROCESS = """
+from caprig_dsp.kernels import compiler, drift_loops, lockin_loops, pore_loops
+from caprig_dsp.nodes.catalogue import make_node
+
+make_node("impedance", {}).warm_up()
+for module in drift_loops, lockin_loops, pore_loops:
+    for name, found in vars(module).items():
+        assert not isinstance(found, compiler.Kernel) or "_compiled" in vars(found), name
+"""
+
+
+def test_the_warm_up_leaves_no_kernel_to_compile_during_a_record():
+    subprocess.run([sys.executable, "-c", FRESH_PROCESS], check=True)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"min_frequency": "1 kHz", "max_frequency": "10 Hz"}, "not below"),
+        (
+            {"fixtures": {"A": {"short": {"frequency": [1, 2], "z_real": [1], "z_imag": [0]}}}},
+            "A.short: .* each",
+        ),
+        (
+            {"fixtures": {"A": {"resistor": {"frequency": [1], "z_real": [1], "z_imag": [0]}}}},
+            "resistance: .* required",
+        ),
+    ],
+)
+def test_wrong_settings_are_refused(table, message):
+    with pytest.raises(SettingsError, match=message):
+        make_node("impedance", {"impedance": table})
