@@ -37,7 +37,7 @@ CASES = [
     ("bus, 4 MB", (2, 1_000_000), False, 10, 80),
     ("chain, 4 MB", (80, 25_000), True, 2, 50),
 ]
-TOTAL, ROUNDS, RATE = 400_000_000, 9, 250e3
+TOTAL, ROUNDS, RATE = 400_000_000, 15, 250e3
 CHANNELS = (Channel("voltage", "V", 1e-4, limit=5.0), Channel("current", "A", 1e-4, limit=1.0))
 TONES = [0.1, 0.5, 2.0, 10.0, 50.0, 200.0, 1000.0]
 SETTINGS = {"segments": [{"start": 0, "samples": 2_500_000, "frequencies": TONES}], "amplitude": 0.5}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from zlib_ng.zlib_ng import crc32
 
 from caprig_bus.errors import CaprigError
-from caprig_bus.wire import MAX_ARRAY, MAX_HEADER
+from caprig_bus.packing import MAX_ARRAY, MAX_HEADER
 
 Buffer = bytes | memoryview
 CHANNEL_ID = 1

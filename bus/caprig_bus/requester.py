@@ -9,7 +9,7 @@ from typing import Any
 
 import zmq
 
-from caprig_bus import wire
+from caprig_bus import packing
 from caprig_bus.address import KEY_VARIABLE, Address, Endpoints, NoDaemon
 from caprig_bus.errors import CaprigError
 
@@ -88,7 +88,7 @@ class Requester:
 
     def send(self, op: str, arguments: Mapping[str, Any]) -> None:
         self._id += 1
-        request = wire.pack({**arguments, "op": op, "id": self._id})
+        request = packing.pack({**arguments, "op": op, "id": self._id})
         if self.sockets and self._trouble():
             self.close()
         try:
@@ -105,7 +105,7 @@ class Requester:
         """Return the reply to the last request, if it has come."""
         trouble = self._trouble()
         while self.sockets[0].poll(0):
-            reply = wire.unpack(self.sockets[0].recv_multipart(copy=False)[-1].buffer, sys.maxsize)
+            reply = packing.unpack(self.sockets[0].recv_multipart(copy=False)[-1].buffer, sys.maxsize)
             if reply.get("id") in (self._id, None):
                 if "error" in reply:
                     raise (Busy if reply.get("code") == "busy" else CaprigError)(str(reply["error"]))

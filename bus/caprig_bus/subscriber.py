@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, Self
 
 import zmq
 
-from caprig_bus import wire
+from caprig_bus import packing, wire
 from caprig_bus.address import Address, NoDaemon
 from caprig_bus.errors import CaprigError
 from caprig_bus.inbox import Inbox, Start, check_start
@@ -36,6 +37,15 @@ def _receive(socket: "zmq.Socket[bytes]", flags: int) -> list[bytes | memoryview
     return parts
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from giving back the memory of each burst of frames, only to fault it in again for the next.
+
+    It keeps twice the largest block that was ever freed; see mallopt(3). This block is never touched.
+    """
+    bytes(16 << 20)
+
+
 class Subscription:
     """Messages whose topics begin with given prefixes. It outlives a restart of the daemon.
 
@@ -45,6 +55,7 @@ class Subscription:
 
     def __init__(self, address: Address, prefixes: Sequence[str], start: Start, timeout: float) -> None:
         check_start(start)
+        _keep_freed_memory()
         self._viewer = start == "latest"
         self._requester = Requester(address)
         self._live: zmq.Socket[bytes] | None = None
@@ -123,7 +134,7 @@ class Subscription:
         # Results and events are each numbered as one stream, so a hole shows only to one who takes them all.
         groups = [f"{name}." for name in GROUPED if follows(inbox.prefixes, name)]
         for prefix in (wire.HEADS.decode(), *groups, *inbox.prefixes):
-            live.subscribe(prefix.encode()[: wire.MAX_TOPIC])
+            live.subscribe(prefix.encode()[: packing.MAX_TOPIC])
         live.connect(
             endpoints.publish or f"{endpoints.request.rpartition(':')[0]}:{greeting['publish_port']}"
         )
@@ -222,7 +233,7 @@ class Subscription:
         self._heard_at = time.monotonic()
         try:
             if parts[0] == wire.HEADS and len(parts) == 3:
-                self._inbox.note_heads(wire.unpack(parts[1])["heads"])
+                self._inbox.note_heads(packing.unpack(parts[1])["heads"])
             else:
                 self._inbox.take(wire.decode(parts))
         except WireError:

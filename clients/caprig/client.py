@@ -8,7 +8,7 @@ from dataclasses import fields, replace
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from caprig_bus import wire
+from caprig_bus import packing, wire
 from caprig_bus.address import Address
 from caprig_bus.archive import Archive
 from caprig_bus.errors import CaprigError
@@ -173,7 +173,7 @@ class Client:
         if self._archive is None:
             return self._call(op, **arguments)
         # Through the codec, so that numpy's numbers and the like are taken here as they are over the network.
-        return self._archive.answers[op](wire.unpack(wire.pack(arguments)))
+        return self._archive.answers[op](packing.unpack(packing.pack(arguments)))
 
     def _pages(
         self,

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from caprig_bus import wire
+from caprig_bus import packing, wire
 from caprig_bus.json_form import from_json, json_line
 from caprig_bus.messages import Channel, Event, Gap, Quantity
 from caprig_bus.shapes import WireError
@@ -72,10 +72,20 @@ def test_a_frame_reads_with_msgpack_alone_and_is_not_copied():
 def test_a_change_of_step_or_scale_within_a_stream_is_seen():
     first = frame(1)
     rescaled = replace(first, channels=(first.channels[0], Channel("current", "A", 2.0)))
-    for sent in (first, first, frame(2, record=2), rescaled, replace(first, steps=()), first):
+    for sent in (
+        first,
+        first,
+        frame(2, record=2),
+        rescaled,
+        replace(first, steps=()),
+        first,
+        frame(1, samples=2),
+        frame(1, end="done"),
+        replace(first, rate=9.0),
+    ):
         parts = wire.encode(sent)
         got = wire.decode(parts)
-        assert (got.channels, got.steps) == (sent.channels, sent.steps)
+        assert fields(got) == fields(sent)
         assert len(msgpack.unpackb(parts[1])["steps"]) == len(sent.steps)
 
 
@@ -103,7 +113,7 @@ def test_unknown_keys_are_ignored(message):
         ({"seq": "1"}, "seq"),
         ({"notes": json.loads('{"a":' * 40 + "1" + "}" * 40)}, "nested"),
         ({"notes": {"a": msgpack.ExtType(1, b"x")}}, "msgpack"),
-        ({"notes": {"a": "x" * wire.MAX_HEADER}}, "over the limit"),
+        ({"notes": {"a": "x" * packing.MAX_HEADER}}, "over the limit"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -142,3 +152,29 @@ def test_mutated_bytes_give_only_clean_errors():
         except WireError:
             refused += 1
     assert 5000 < refused < 10_000
+
+
+def fields(got):
+    return json_line(replace(got, data=got.data.tolist())), got.data.dtype
+
+
+@given(st.integers(0, 2**33), st.floats(), st.integers(-5, 2**62), st.integers(0, 2**33), VALUES)
+def test_a_repeated_frame_reads_as_it_would_the_first_time(seq, time, first_sample, index, note):
+    def read(parts):
+        try:
+            return fields(wire.decode(parts))
+        except WireError as error:
+            return str(error)
+
+    sent = replace(frame(1), seq=seq, time=time, first_sample=first_sample, index=index, notes={"a": note})
+    wire.decode(wire.encode(frame(1)))
+    # Packed anew by msgpack, the counters lose their fixed widths, and every entry is checked.
+    assert read(wire.encode(sent)) == read(with_header(sent))
+
+
+def test_a_repeated_frame_is_not_checked_again_but_its_array_is():
+    topic, header, array = wire.encode(frame(2, seq=2))
+    first = wire.decode(wire.encode(frame(1, seq=1)))
+    assert wire.decode([topic, header, array]).steps is first.steps
+    with pytest.raises(WireError, match="does not match"):
+        wire.decode([topic, header, array[:-2]])

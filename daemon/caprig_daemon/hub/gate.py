@@ -11,7 +11,7 @@ from typing import Any
 import zmq
 from zmq.utils import z85
 
-from caprig_bus import wire
+from caprig_bus import packing
 from caprig_bus.address import ENDPOINTS_FILE, PUBLISH_SOCKET, REQUEST_SOCKET, Endpoints, split_tcp
 from caprig_bus.errors import CaprigError
 from caprig_bus.files import replace_text
@@ -50,7 +50,7 @@ class Gate:
 
     def open(self) -> None:
         endpoints = self._open_ipc() or self._open_loopback()
-        table = {"v": wire.VERSION, **plain(endpoints)}
+        table = {"v": packing.VERSION, **plain(endpoints)}
         if self._settings.listen:
             table["listen"] = self._open_network(self._settings.listen)
         replace_text(self._data_dir / ENDPOINTS_FILE, json.dumps(table, indent=2) + "\n")

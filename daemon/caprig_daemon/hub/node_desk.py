@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from caprig_bus import wire
+from caprig_bus import packing, wire
 from caprig_bus.archive import Reply, Request, argument
 from caprig_bus.errors import CaprigError
 from caprig_bus.messages import Result
@@ -93,7 +93,7 @@ def _checked(table: Any) -> Result:
     result = replace(build(Result, table), analysis="live", seq=0)
     if result.origin is None and not result.preview:
         raise WireError("a result needs an origin to be stored")
-    wire.check_size(result.topic.encode(), wire.pack(table), margin=1024)
+    wire.check_size(result.topic.encode(), packing.pack(table), margin=1024)
     return result
 
 

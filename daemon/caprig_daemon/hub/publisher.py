@@ -5,12 +5,12 @@ from collections.abc import Iterable
 
 import zmq
 
-from caprig_bus import wire
+from caprig_bus import packing, wire
 from caprig_bus.chunks import Buffer
 
 _MORE = int(zmq.SNDMORE)
 #: Below this, a copy costs less than pyzmq's tracking of a shared buffer.
-_SHARE_BYTES = 1 << 20
+_SHARE_BYTES = 128 << 10
 
 
 class Publisher:
@@ -37,7 +37,7 @@ class Publisher:
         """Tell the heads, in order with the messages, so that a subscriber sees a tail that it lost."""
         with self._lock:
             self._send(
-                wire.HEADS, wire.pack({"type": "heads", "store": self.store_id, "heads": self._heads}), b""
+                wire.HEADS, packing.pack({"type": "heads", "store": self.store_id, "heads": self._heads}), b""
             )
 
     def attach(self, socket: "zmq.Socket[bytes]") -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
-from caprig_bus import wire
+from caprig_bus import packing
 from caprig_bus.chunks import Entry
 from caprig_bus.errors import CaprigError
 from caprig_bus.journal import Journal
@@ -135,7 +135,7 @@ class Recorder:
 
     def _time_of(self, name: str, seq: int) -> float:
         messages, _ = self._journal.read(name, max(seq - 1, 0), seq)
-        return float(wire.unpack(messages[0][1])["time"] or 0) if messages else 0.0
+        return float(packing.unpack(messages[0][1])["time"] or 0) if messages else 0.0
 
     def _run(self) -> None:
         closing = False

@@ -12,7 +12,7 @@ from typing import Any
 
 import zmq
 
-from caprig_bus import wire
+from caprig_bus import packing
 from caprig_bus.archive import Reply, Request
 from caprig_bus.errors import CaprigError
 from caprig_bus.keys import Holder, Right
@@ -107,7 +107,7 @@ class Server:
             self._charge(holder.public or envelope[0])
             if len(frames) > 2 or any(map(len, frames[1:])):
                 raise WireError("a request has one part")
-            request = wire.unpack(body.buffer, MAX_REQUEST if "submit" in holder.rights else SMALL_REQUEST)
+            request = packing.unpack(body.buffer, MAX_REQUEST if "submit" in holder.rights else SMALL_REQUEST)
             operation = self._operation(request, holder)
             if operation.lane is None:
                 router.send_multipart([*envelope, _answer(operation, request, holder)])
@@ -155,7 +155,7 @@ class Server:
 def _answer(operation: Operation, request: Request, holder: Holder) -> bytes:
     try:
         check_plain(request)
-        return wire.pack({"id": _id(request), **operation.answer(request, holder.name)})
+        return packing.pack({"id": _id(request), **operation.answer(request, holder.name)})
     except (CaprigError, OSError) as error:
         return _refusal(request, error)
     except Exception as error:
@@ -169,4 +169,4 @@ def _id(request: Request) -> Any:
 
 def _refusal(request: Request, error: Exception) -> bytes:
     codes: dict[type, str] = {Busy: "busy", Denied: "denied", WireError: "malformed"}
-    return wire.pack({"id": _id(request), "error": str(error), "code": codes.get(type(error), "failed")})
+    return packing.pack({"id": _id(request), "error": str(error), "code": codes.get(type(error), "failed")})

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 
-from caprig_bus import wire
+from caprig_bus import packing, wire
 from caprig_bus.json_form import from_json, to_json
 from caprig_bus.messages import Frame, Gap, Message, Result
 from caprig_bus.shapes import WireError
@@ -57,7 +57,7 @@ def _records(frame: Frame) -> tuple[int, ...]:
 def _as_sent(result: Result) -> Result:
     """Return a result as the daemon will read it, so that one it would refuse fails here."""
     table = to_json(result)
-    wire.check_size(result.topic.encode(), wire.pack(table), margin=2048)
+    wire.check_size(result.topic.encode(), packing.pack(table), margin=2048)
     sent = from_json(table)
     if not isinstance(sent, Result) or (sent.origin is None and not sent.preview):
         raise WireError("a node must return results that have an origin")

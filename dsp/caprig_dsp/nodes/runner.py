@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-from caprig_bus import wire
+from caprig_bus import packing
 from caprig_bus.address import Address, NoDaemon
 from caprig_bus.messages import Result
 from caprig_bus.requester import Busy, Requester
@@ -82,7 +82,7 @@ class Runner:
         for result in results:
             self._results = [held for held in self._results if not _replaces(result, held)]
             self._results.append(result)
-            self._bytes += len(wire.pack({"result": result}))
+            self._bytes += len(packing.pack({"result": result}))
 
     def _due(self, idle: bool) -> bool:
         waited = time.monotonic() - self._reported
