@@ -52,7 +52,7 @@ def spawn(
     stderr: IO[bytes] | None = None,
     niceness: int = 0,
 ) -> subprocess.Popen[bytes]:
-    """Start `python -m ARGUMENTS` in a session of its own, out of reach of Ctrl-C. Its stdin is a pipe from here."""
+    """Start `python -m ARGUMENTS` in a process group of its own, out of reach of Ctrl-C. Its stdin is a pipe from here."""
     inherited = {
         key: value for key, value in os.environ.items() if not key.startswith(("NOTIFY_", "WATCHDOG_"))
     }
@@ -64,7 +64,9 @@ def spawn(
         stderr=stderr,
         pass_fds=inherit,
         env=inherited | dict(environment or {}),
-        start_new_session=True,
+        # Linux shares the processor equally among sessions, so niceness counts only within the daemon's own.
+        start_new_session=not niceness,
+        process_group=0 if niceness else None,
     )
     if niceness:
         with suppress(OSError):
