@@ -50,7 +50,10 @@ _text = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=
 
 
 def json_text(value: Any) -> str:
-    return _text(plain(value))
+    try:
+        return _text(value)  # Most values are plain already, and a checkpoint can be large.
+    except (TypeError, ValueError):
+        return _text(plain(value))
 
 
 def _body(table: dict[str, Any]) -> tuple[str, int]:

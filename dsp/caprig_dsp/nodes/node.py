@@ -25,7 +25,7 @@ class Node(ABC):
         return {}
 
     def snapshot(self) -> Any:
-        """Return, as JSON values, state that is too old to rebuild by replay. The daemon keeps it."""
+        """Return a copy, in JSON values, of state that is too old to rebuild by replay. The daemon keeps it."""
         return None
 
     def restore(self, snapshot: Any) -> None:  # noqa: B027

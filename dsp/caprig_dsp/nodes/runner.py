@@ -5,23 +5,22 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from typing import Any
 
 from caprig_bus import packing
-from caprig_bus.address import Address, NoDaemon
+from caprig_bus.address import Address
 from caprig_bus.messages import Result
-from caprig_bus.requester import Busy, Requester
-from caprig_bus.shapes import plain
+from caprig_bus.requester import Requester
 from caprig_bus.subscriber import Subscription
 from caprig_bus.supervision import when_dismissed
 from caprig_dsp.nodes.catalogue import make_node, node_settings
+from caprig_dsp.nodes.courier import TIMEOUT, Courier
 from caprig_dsp.nodes.guard import GuardedNode
 from caprig_dsp.nodes.node import Node
 
 #: The version of a checkpoint's layout.
 _FORMAT = 1
-_TIMEOUT = 20.0
 #: Seconds between reports of progress, between signs of life, and between checkpoints.
 _PROGRESS, _IDLE, _CHECKPOINT = 0.5, 2.0, 10.0
 #: While messages keep coming, results wait this many seconds for others to share their commit.
@@ -34,9 +33,8 @@ _ALARM = 60.0
 
 class Runner:
     def __init__(self, name: str, requester: Requester, stop: threading.Event) -> None:
-        self._requester, self._stop = requester, stop
-        #: The node's name, and the data that its results and checkpoints belong to.
-        self._sender = {"node": name}
+        self._address, self._stop = requester.address, stop
+        self._courier = Courier(name, requester, stop)
         self._results: list[Result] = []
         self._alarms: list[str] = []
         self._faults = 0
@@ -49,8 +47,8 @@ class Runner:
         node, cursor = self._resume(make)
         gc.freeze()  # Collecting among the libraries' objects would stall the node for tens of milliseconds.
         guarded = GuardedNode(node, self._alarm)
-        with Subscription(self._requester.address, node.prefixes, cursor, _TIMEOUT) as messages:
-            self._report(node, messages)
+        with closing(self._courier), Subscription(self._address, node.prefixes, cursor, TIMEOUT) as messages:
+            self._report(node, messages, idle=True)
             while not self._stop.is_set():
                 message = messages.get(0 if self._results else _PROGRESS)
                 if message is not None:
@@ -58,12 +56,11 @@ class Runner:
                     self._unsaved = True
                     self._hold(guarded.feed(message))
                 if self._due(idle=message is None):
-                    self._report(node, messages)
+                    self._report(node, messages, idle=message is None)
             self._report(node, messages, leaving=True)
 
     def _resume(self, make: Callable[[], Node]) -> tuple[Node, Mapping[str, int]]:
-        reply = self._requester.call("checkpoint", self._sender, _TIMEOUT)
-        checkpoint, self._sender["store"] = reply["checkpoint"], reply["store"]
+        checkpoint = self._courier.checkpoint()
         node = make()
         node.warm_up()
         if checkpoint is None:
@@ -86,7 +83,9 @@ class Runner:
 
     def _due(self, idle: bool) -> bool:
         waited = time.monotonic() - self._reported
-        if self._results and (idle or waited > _GATHER or self._bytes > _BATCH_BYTES):
+        if self._results and (
+            idle or self._bytes > _BATCH_BYTES or (waited > _GATHER and not self._courier.busy)
+        ):
             return True
         return self._handled >= _BATCH_MESSAGES or waited >= (_PROGRESS if self._handled else _IDLE)
 
@@ -94,7 +93,7 @@ class Runner:
         self._faults += 1
         self._alarms = self._alarms or [text]
 
-    def _report(self, node: Node, messages: Subscription, leaving: bool = False) -> None:
+    def _report(self, node: Node, messages: Subscription, idle: bool = False, leaving: bool = False) -> None:
         position, now = messages.cursor, time.monotonic()
         request: dict[str, Any] = {
             "progress": {"prefixes": node.prefixes, "position": position},
@@ -107,29 +106,15 @@ class Runner:
         # A checkpoint may lag behind the results, since the store drops those that a replay repeats.
         if self._unsaved and not self._alarms and (leaving or now - self._saved > _CHECKPOINT):
             cursor = position | {stream: seq - 1 for stream, seq in node.unfinished().items()}
-            request["checkpoint"] = {"format": _FORMAT, "cursor": cursor, "snapshot": plain(node.snapshot())}
+            request["checkpoint"] = {"format": _FORMAT, "cursor": cursor, "snapshot": node.snapshot()}
             self._unsaved, self._saved = False, now
+        requests = [request | {"results": self._results}]
         if self._bytes > 2 * _BATCH_BYTES:
             # One message gave many large results, as when a camera sees 40 cells finish together.
-            while self._results and self._submit({"results": self._results[:1]}):
-                del self._results[0]
-        if self._submit(request | {"results": self._results}):
-            self._results, self._bytes, self._handled = [], 0, 0
-        else:
-            # Told to stop with results unsent: no later checkpoint may pass them.
-            self._results, self._unsaved = [], False
+            requests = [*({"results": [result]} for result in self._results), request]
+        self._courier.deliver(requests, wait=leaving or (idle and not self._results))
+        self._results, self._bytes, self._handled = [], 0, 0
         self._reported = time.monotonic()
-
-    def _submit(self, request: dict[str, Any]) -> bool:
-        """Try until the daemon acknowledges, or this node is told to stop."""
-        while True:
-            with suppress(NoDaemon, Busy):
-                self._requester.call(
-                    "submit", self._sender | request, 3.0 if self._stop.is_set() else _TIMEOUT
-                )
-                return True
-            if self._stop.wait(0.5):
-                return False
 
 
 def _replaces(new: Result, held: Result) -> bool:
@@ -140,7 +125,7 @@ def run_node(name: str, address: Address, stop: threading.Event) -> None:
     """Run a node of the catalogue, with the settings of the daemon's rig file, until `stop` is set."""
     node_settings(name, {})
     with closing(Requester(address)) as requester:
-        analysis = requester.call("describe", {}, _TIMEOUT)["description"].get("analysis") or {}
+        analysis = requester.call("describe", {}, TIMEOUT)["description"].get("analysis") or {}
         Runner(name, requester, stop).run(lambda: make_node(name, analysis))
 
 

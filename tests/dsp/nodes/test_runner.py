@@ -11,11 +11,11 @@ import pytest
 
 import caprig
 from caprig_bus.address import Address
-from caprig_bus.json_form import to_json
 from caprig_bus.keys import KeyRing
 from caprig_bus.messages import Quantity, Result
 from caprig_bus.requester import Requester
 from caprig_dsp.nodes import runner
+from caprig_dsp.nodes.courier import Courier
 from caprig_dsp.nodes.records import Measurement, RecordNode
 from support.hub import frame, network_address, result, running_hub, submit
 from support.waiting import wait_for
@@ -167,10 +167,22 @@ def test_the_process_ends_with_its_supervisor(tmp_path, ending):
 def test_a_node_leaves_nothing_in_data_that_replaced_its_own(tmp_path):
     rig = tmp_path / "rig"
     with running_hub(rig), closing(Requester(Address.parse(rig))) as requester:
-        node = runner.Runner("total", requester, threading.Event())
-        node._resume(TotalNode)
+        courier = Courier("total", requester, threading.Event())
+        courier.checkpoint()
     shutil.rmtree(rig)
-    with running_hub(rig), closing(requester):
+    with running_hub(rig), closing(requester), closing(courier):
+        courier.deliver([{"results": [result(1)]}], wait=False)
         with pytest.raises(caprig.CaprigError, match="was replaced"):
-            node._submit({"results": [to_json(result(1))]})
+            courier.deliver([], wait=True)
         assert totals(rig) == []
+
+
+def test_no_checkpoint_passes_results_that_were_given_up(tmp_path):
+    stop = threading.Event()
+    stop.set()
+    with closing(Requester(Address.parse(tmp_path))) as requester:
+        courier = Courier("total", requester, stop)
+        courier.deliver([{"results": [result(1)]}], wait=True)
+        with running_hub(tmp_path):
+            courier.deliver([{"checkpoint": {"cursor": {"raw.dc.A": 1}}}], wait=True)
+            assert courier.checkpoint() is None
