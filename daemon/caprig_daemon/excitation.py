@@ -79,6 +79,7 @@ def spread_harmonics(ratio: float, tones: int) -> tuple[int, ...]:
     return tuple(chosen)
 
 
+@lru_cache(maxsize=1024)
 def design(
     lowest: float, harmonics: tuple[int, ...], amplitude: float, input_rate: float, output_rate: float
 ) -> Excitation:

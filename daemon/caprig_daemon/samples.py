@@ -1,8 +1,7 @@
 """A block of samples on its way from an input to the cells that share it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,11 +43,22 @@ class Reading:
     dc: Samples
     voltage: NDArray[np.float64]
     current: NDArray[np.float64]
+    #: The last of each.
+    last: tuple[float, float]
     #: Extremes of the raw samples. They are NaN where any sample is.
     lowest_voltage: float
     highest_voltage: float
     peak_current: float
+    mean_square_current: float
     duration: float
+
+
+class _Share(NamedTuple):
+    """One cell's rows of a block, and their channels before and after averaging."""
+
+    cut: slice | list[int]
+    raw: tuple[Channel, ...]
+    averaged: tuple[Channel, ...]
 
 
 class Splitter:
@@ -60,7 +70,7 @@ class Splitter:
         self.factor = max(1, round(input_format.rate / dc_rate))
         self._scale = np.array([[channel.scale] for channel in input_format.channels])
         self._offset = np.array([[channel.offset] for channel in input_format.channels])
-        self._named: dict[tuple[tuple[int, ...], bool], tuple[Channel, ...]] = {}
+        self._shares: dict[tuple[int, ...], _Share] = {}
         self._count = 0
         self._origin = 0.0
         #: UTC of the first sample. The caller sets it once, so a step of the wall clock moves nothing.
@@ -73,63 +83,69 @@ class Splitter:
         data, rate = block.data, self.format.rate
         self._block, self._first = block, self._count
         if block.times is None:
-            self._start, end = self._first / rate, (self._first + data.shape[1]) / rate
+            start, end = self._first / rate, (self._first + data.shape[1]) / rate
         else:
             if not self._first:
                 self._origin = float(block.times[0])
-            self._start, end = float(block.times[0]) - self._origin, float(block.times[-1]) - self._origin
+            start, end = float(block.times[0]) - self._origin, float(block.times[-1]) - self._origin
         if self.anchor is None:
             self.anchor = now - end if self.format.real_time else now
-        self.duration, self.elapsed = end - self.elapsed, end
+        self._time, self._duration, self.elapsed = self.anchor + start, end - self.elapsed, end
         self._count += data.shape[1]
 
-        self._averaged = block.times is None and self.factor > 1
         with np.errstate(invalid="ignore", over="ignore"):
-            if self._averaged:
+            if block.times is None and self.factor > 1:
                 wide = np.int32 if data.dtype == np.int16 and self.factor < 1 << 16 else np.float64
                 groups = data.reshape(len(data), -1, self.factor)
-                self._slow = groups.sum(axis=2, dtype=wide) * (self._scale / self.factor) + self._offset
+                slow = groups.sum(axis=2, dtype=wide) * (self._scale / self.factor) + self._offset
+                self._averaged: NDArray[np.float32] | None = slow.astype(np.float32)
             else:
-                self._slow = data * self._scale + self._offset
-            extremes = np.stack((data.min(axis=1), data.max(axis=1)), axis=1) * self._scale + self._offset
-        self._extremes = extremes.tolist()
+                slow, self._averaged = data * self._scale + self._offset, None
+            ends = np.array((data.min(axis=1), data.max(axis=1))).T * self._scale + self._offset
+            squares = np.vecdot(slow, slow) / slow.shape[1]
+        # Plain numbers, since numpy's cost more than the sums that each cell does with them.
+        self._slow, self._last = slow, slow[:, -1].tolist()
+        self._ends, self._mean_squares = np.sort(ends).tolist(), squares.tolist()
 
     @property
     def time(self) -> float:
         """UTC at the end of the current block."""
         return (self.anchor or 0.0) + self.elapsed
 
-    def samples(self, rows: Sequence[int], averaged: bool = False) -> Samples:
+    def samples(self, rows: tuple[int, ...]) -> Samples:
         """Cut a cell's voltage row, and its current row where given, out of the current block."""
-        source = self._slow if averaged else self._block.data
-        adjacent = rows[-1] - rows[0] == len(rows) - 1
-        data = source[rows[0] : rows[-1] + 1] if adjacent else source[list(rows)]
-        channels, time = self._channels(tuple(rows), averaged), (self.anchor or 0.0) + self._start
-        if averaged:
-            rate = self.format.rate / self.factor
-            return Samples(data.astype(np.float32), channels, rate, self._first // self.factor, time)
-        times = self._block.times
-        return Samples(data, channels, self.format.rate if times is None else 0.0, self._first, time, times)
+        (cut, channels, _), times = self._share(rows), self._block.times
+        rate = self.format.rate if times is None else 0.0
+        return Samples(self._block.data[cut], channels, rate, self._first, self._time, times)
 
     def reading(self, rows: tuple[int, int]) -> Reading:
-        raw = self.samples(rows)
-        volts, amperes = self._extremes[rows[0]], self._extremes[rows[1]]
+        raw = dc = self.samples(rows)
+        if self._averaged is not None:
+            cut, _, channels = self._shares[rows]
+            dc = Samples(
+                self._averaged[cut], channels, raw.rate / self.factor, self._first // self.factor, raw.time
+            )
+        voltage, current = rows
+        (lowest, highest), (least, most) = self._ends[voltage], self._ends[current]
         return Reading(
             raw,
-            self.samples(rows, averaged=True) if self._averaged else raw,
-            self._slow[rows[0]],
-            self._slow[rows[1]],
-            min(volts),
-            max(volts),
-            max(map(abs, amperes)),
-            self.duration,
+            dc,
+            self._slow[voltage],
+            self._slow[current],
+            (self._last[voltage], self._last[current]),
+            lowest,
+            highest,
+            max(most, -least),
+            self._mean_squares[current],
+            self._duration,
         )
 
-    def _channels(self, rows: tuple[int, ...], averaged: bool) -> tuple[Channel, ...]:
-        if (rows, averaged) not in self._named:
-            scaling: dict[str, Any] = {"scale": 1.0, "offset": 0.0} if averaged else {}
-            self._named[rows, averaged] = tuple(
-                replace(self.format.channels[row], name=name, unit=unit, **scaling)
+    def _share(self, rows: tuple[int, ...]) -> _Share:
+        if rows not in self._shares:
+            raw = tuple(
+                replace(self.format.channels[row], name=name, unit=unit)
                 for row, name, unit in zip(rows, ("voltage", "current"), "VA", strict=False)
             )
-        return self._named[rows, averaged]
+            cut = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else list(rows)
+            self._shares[rows] = _Share(cut, raw, tuple(replace(each, scale=1.0, offset=0.0) for each in raw))
+        return self._shares[rows]

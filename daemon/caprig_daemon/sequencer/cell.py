@@ -72,7 +72,7 @@ class Cell:
             try:
                 done = self._run(reading) if self._course.action else self._stand_by(reading)
             finally:
-                self._records.remember(reading.dc, reading.voltage[-1], reading.current[-1])
+                self._records.remember(reading.dc, *reading.last)
             if done and not self._course.next_step():
                 self.halt("finished", "")
 
@@ -250,7 +250,7 @@ class Cell:
         elif doubt := standby.doubt(reading):
             self.enter("paused", doubt, needs_operator=True)
         else:
-            self._records.remember(reading.dc, reading.voltage[-1], reading.current[-1])
+            self._records.remember(reading.dc, *reading.last)
             self._begin()
         return False
 

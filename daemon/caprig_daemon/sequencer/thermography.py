@@ -1,14 +1,17 @@
 """Tells a camera or thermometer stream which cells are in which stage."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from caprig_bus.messages import Step
 from caprig_daemon.config.cells import CellTable
 from caprig_daemon.config.steps import StepTable
 from caprig_daemon.samples import Reading
 from caprig_daemon.sequencer.records import Records
+
+_STATE = attrgetter("step", "heating")
 
 
 class Thermography:
@@ -38,10 +41,10 @@ class Thermography:
 
     def add(self, reading: Reading) -> None:
         if self.step is not None:
-            mean_square = float(reading.current @ reading.current) / len(reading.current)
+            squares, seconds = self.heating
             self.heating = (
-                self.heating[0] + mean_square * reading.duration,
-                self.heating[1] + reading.duration,
+                squares + reading.mean_square_current * reading.duration,
+                seconds + reading.duration,
             )
 
     def end(self, interrupted: bool) -> None:
@@ -50,8 +53,7 @@ class Thermography:
         self.step = None
 
 
-@dataclass
-class _Seen:
+class _Seen(NamedTuple):
     record: int
     heating: tuple[float, float]
     current: float
@@ -63,39 +65,33 @@ class StageList:
     def __init__(self, cells: dict[str, Thermography]) -> None:
         self._cells = cells
         self._seen: dict[str, _Seen] = {}
+        self._states: list[tuple[Step | None, tuple[float, float]]] = []
+        self._listing: tuple[tuple[Step, ...], dict[str, Any]] = (), {}
 
     def has_news(self) -> bool:
         """Say whether a measurement has ended since the last frame."""
-        return any(
+        return list(map(_STATE, self._cells.values())) != self._states and any(
             getattr(self._cells[name].step, "record", 0) != seen.record for name, seen in self._seen.items()
         )
 
     def next_frame(self) -> tuple[tuple[Step, ...], dict[str, Any]]:
         """Return the steps and the notes for the next frame."""
-        steps, seen, interrupted = [], {}, []
-        for name, cell in self._cells.items():
-            step, heating, before = cell.step, cell.heating, self._seen.get(name)
-            if (
-                before is not None
-                and step is not None
-                and (step.record, heating) == (before.record, before.heating)
-            ):
-                # A fast camera takes many images in one block of current.
-                steps.append(step)
-                seen[name] = before
-                continue
-            if before is not None and before.record == cell.interrupted:
+        states = list(map(_STATE, self._cells.values()))
+        if states == self._states:  # A fast camera takes many images in one block of current.
+            return self._listing
+        seen, interrupted = {}, []
+        for (name, cell), (step, heating) in zip(self._cells.items(), states, strict=True):
+            before = self._seen.get(name)
+            if before is not None and before.record == cell.interrupted != getattr(step, "record", 0):
                 interrupted.append(name)
             if step is not None:
-                current = before.current if before else 0.0
-                if before is not None and heating[1] > before.heating[1]:
-                    current = math.sqrt(
-                        max(0.0, heating[0] - before.heating[0]) / (heating[1] - before.heating[1])
-                    )
-                steps.append(step)
-                seen[name] = _Seen(step.record, heating, current)
-        self._seen = seen
-        notes: dict[str, Any] = (
-            {"current": {name: cell.current for name, cell in seen.items()}} if seen else {}
-        )
-        return tuple(steps), notes | {"interrupted": interrupted} if interrupted else notes
+                seen[name] = _Seen(step.record, heating, _rms_since(before, heating) if before else 0.0)
+        steps = tuple(step for step, _ in states if step is not None)
+        notes = {"current": {name: cell.current for name, cell in seen.items()}} if seen else {}
+        self._seen, self._states, self._listing = seen, states, (steps, notes)
+        return steps, {**notes, "interrupted": interrupted} if interrupted else notes
+
+
+def _rms_since(before: _Seen, heating: tuple[float, float]) -> float:
+    squares, seconds = heating[0] - before.heating[0], heating[1] - before.heating[1]
+    return math.sqrt(max(0.0, squares) / seconds) if seconds > 0 else before.current

@@ -72,15 +72,6 @@ class _Extent:
     #: Whether an integer sample was at the end of its type.
     saturated: bool = False
 
-    def take(self, samples: NDArray[Any]) -> None:
-        if samples.size:
-            self.least, self.most = (
-                min(self.least, float(samples.min())),
-                max(self.most, float(samples.max())),
-            )
-            if samples.dtype.kind == "i":
-                self.saturated = max(-self.least, self.most) >= 2 ** (8 * samples.itemsize - 1) - 1
-
     @property
     def peak(self) -> float:
         ends = (self.least, self.most) if self.least <= self.most else ()
@@ -89,6 +80,17 @@ class _Extent:
     @property
     def clipped(self) -> bool:
         return self.saturated or self.peak >= 0.9999 * (self.channel.limit or math.inf)
+
+
+def _widen(extents: Sequence[_Extent], block: NDArray[Any]) -> None:
+    if not block.size:
+        return
+    lows, highs = np.minimum.reduce(block, 1).tolist(), np.maximum.reduce(block, 1).tolist()
+    rail = 2 ** (8 * block.itemsize - 1) - 1 if block.dtype.kind == "i" else math.inf
+    for extent, least, most in zip(extents, lows, highs, strict=True):
+        if least < extent.least or most > extent.most:
+            extent.least, extent.most = min(extent.least, least), max(extent.most, most)
+            extent.saturated = max(-extent.least, extent.most) >= rail
 
 
 class SineRecord:
@@ -115,16 +117,14 @@ class SineRecord:
     def feed(self, block: NDArray[Any]) -> None:
         first, self._position = self._position, self._position + block.shape[1]
         if not self._done and self._lockin is None:
-            for extent, samples in zip(self._settling, block, strict=True):
-                extent.take(samples)
+            _widen(self._settling, block)
         while self._waiting and self._waiting[0][0].start < self._position:
             segment, layout = self._waiting[0]
             if self._lockin is None:
                 self._lockin = LockIn(self._rate, layout.bins * (self._rate / segment.samples), 2)
             inside = block[:, max(segment.start - first, 0) : max(segment.start + segment.samples - first, 0)]
             self._lockin.feed(inside)
-            for extent, samples in zip(self._measured, inside, strict=True):
-                extent.take(samples)
+            _widen(self._measured, inside)
             if self._position < segment.start + segment.samples:
                 break
             self._close(self._lockin)
