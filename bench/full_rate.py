@@ -76,7 +76,7 @@ def write_bench(folder: Path, cells: int, trips: bool, stagger: bool) -> Path:
     wait = {"step": "rest", "duration": "$wait"}
     rig = {
         "safety": {"hang_timeout": 1.2, "stale_after": 1},
-        "storage": {"budget": "8 GB"},
+        "storage": {"budget": 200e6 * max(cells, 40)},
         "devices": {
             "board": {"driver": "Board", "rate": 250e3, "trip_every": 1.0},
             "usb": {"driver": "NoiseInput", "rate": 102.4e3},
