@@ -71,7 +71,7 @@ class Daemon:
     def run(self, on_start: Callable[[Status], None]) -> Status:
         """Run until stopped, and return the last status."""
         # Acquisition shares the interpreter with replay and storage, and must not wait long for its turn.
-        sys.setswitchinterval(0.001)
+        sys.setswitchinterval(0.00025)
         rig, http = self._rig, self._rig.tables.http
         if self._options.http_port is not None:
             http = http.model_copy(update={"port": self._options.http_port, "enabled": True})
