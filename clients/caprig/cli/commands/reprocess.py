@@ -66,13 +66,11 @@ def reprocess(
 
 
 def _read_settings(path: Path) -> dict[str, Any]:
-    import tomllib
-
-    from caprig.formats.text import read_text
+    from caprig_daemon.config.files import read_toml
 
     try:
-        table = tomllib.loads(read_text(path)).get("analysis")
-    except (tomllib.TOMLDecodeError, CaprigError) as error:
+        table = read_toml(path)[0].get("analysis")
+    except CaprigError as error:
         raise CaprigError(f"{path}: {error}") from None
     if not isinstance(table, dict):
         raise CaprigError(f"{path} has no table such as [analysis.discharge]")
