@@ -59,12 +59,16 @@ def first_demo(folder: Path) -> None:
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
         process.stdout.readline()
         with caprig.connect(folder / "demo") as client:
+            wait_for(lambda: client.status().state == "running")
+            compiled = set(folder.glob("cache/**/*.nbc"))
             wait_for(
                 lambda: {"gcd", "eis", "noise", "thermal"} <= {result.kind for result in client.latest()}
             )
         print(f"demo, with nothing compiled: all four kinds of result after {time.monotonic() - start:.1f} s")
         process.terminate()
         process.communicate()
+    late = set(folder.glob("cache/**/*.nbc")) - compiled
+    print(f"kernels compiled: {len(compiled)} before the cells started, {len(late)} after")
 
 
 if __name__ == "__main__":

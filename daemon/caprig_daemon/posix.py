@@ -52,7 +52,7 @@ def spawn(
     stderr: IO[bytes] | None = None,
     niceness: int = 0,
 ) -> subprocess.Popen[bytes]:
-    """Start `python -m ARGUMENTS` in a process group of its own, out of reach of Ctrl-C. Its stdin is a pipe from here."""
+    """Start `python -m ARGUMENTS` in its own process group, out of reach of Ctrl-C. Its stdin is our pipe."""
     inherited = {
         key: value for key, value in os.environ.items() if not key.startswith(("NOTIFY_", "WATCHDOG_"))
     }

@@ -1,0 +1,79 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from caprig_bus.messages import Gap
+from caprig_daemon.clock import Clock
+from caprig_daemon.config.tables import AcquisitionTable
+from caprig_daemon.devices import Camera, Device, DeviceLost, Image, Place, Settings
+from caprig_daemon.link import Link
+from caprig_daemon.logbook import Logbook
+from caprig_daemon.station import Station
+from support.floor import MemoryHub
+
+
+class StillClock(Clock):
+    def now(self):
+        return self.lead
+
+
+class FastCamera(Device, Camera):
+    """Takes 64 images a second, numbered from 0. After `count`, it calls `then` in place of each."""
+
+    image_interval, taken = 1 / 64, 0
+
+    def check_port(self, role, port): ...
+    def open(self): ...
+    def safe(self): ...
+    def close(self): ...
+
+    def images(self):
+        self.clock.lead += self.image_interval
+        if self.taken == self.count:
+            return self.then() or []
+        self.taken += 1
+        return [Image(np.full((4, 4), self.taken - 1, np.uint16))]
+
+
+def film(folder, count, then):
+    """Run a camera's station until it is halted, and return what it sent."""
+    camera, hub = FastCamera(Settings(), Place("camera", folder, folder, ())), MemoryHub()
+    camera.clock, camera.count, camera.then = StillClock(), count, lambda: then(station, hub)
+    link, elsewhere = Link(camera), SimpleNamespace(device="board")
+    table = SimpleNamespace(
+        voltage=elsewhere, noise=None, thermometer=None, camera=SimpleNamespace(device="camera")
+    )
+    vars(table).update(region=(0, 4, 0, 4), reference=None, emissivity=None)
+    cell = SimpleNamespace(name="A", links={"camera": link}, plan=SimpleNamespace(table=table))
+    cell.thermography = SimpleNamespace(step=None, heating=(0, 0))
+    cell.on_temperature = cell.on_device_lost = lambda *_: None
+    link.open()
+    station = Station(link, [cell], AcquisitionTable(), Logbook(hub, camera.clock), pytest.fail)
+    station.run()
+    return [message for message in hub.messages if message.stream == "raw.camera.camera"]
+
+
+def test_images_that_wait_for_their_block_keep_their_times_and_survive_a_stop(tmp_path):
+    frames = film(tmp_path, 10, lambda station, _: station.halt())
+    assert [(frame.data[0, 0, 0], frame.time) for frame in frames] == [(n, (n + 1) / 64) for n in range(10)]
+
+
+def test_they_come_before_the_gap_of_a_lost_camera(tmp_path):
+    def lose(station, _):
+        station._pause = lambda _: station.halt()
+        raise DeviceLost("unplugged")
+
+    assert [isinstance(message, Gap) for message in film(tmp_path, 10, lose)] == [False] * 10 + [True]
+
+
+def test_they_wait_no_longer_than_a_block_for_a_camera_that_has_gone_quiet(tmp_path):
+    sent = []
+
+    def look(station, hub):
+        sent.append(len(hub.messages))
+        if len(sent) == 8:
+            station.halt()
+
+    film(tmp_path, 10, look)
+    assert (sent[0], sent[-1]) == (7, 10)
