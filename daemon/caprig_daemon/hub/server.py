@@ -22,7 +22,7 @@ from caprig_daemon.hub.gate import MAX_REQUEST, Gate, Socket
 
 #: The most for a request from anyone without the right to submit.
 SMALL_REQUEST = 64 << 10
-_TICK = 0.5
+_TICK = 1.0
 #: Threads and waiting requests of each lane. Lanes keep a long replay from delaying a command.
 _LANES = {"status": (1, 32), "control": (1, 4), "submit": (4, 32), "replay": (1, 32), "query": (2, 16)}
 

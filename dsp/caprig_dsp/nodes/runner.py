@@ -21,8 +21,10 @@ from caprig_dsp.nodes.node import Node
 
 #: The version of a checkpoint's layout.
 _FORMAT = 1
-#: Seconds between reports of progress, between signs of life, and between checkpoints.
-_PROGRESS, _IDLE, _CHECKPOINT = 0.5, 2.0, 10.0
+#: Seconds without a message after which progress is reported. A slow step's frames come sooner than that.
+_QUIET = 0.6
+#: The most seconds between reports, and between checkpoints.
+_REPORT, _CHECKPOINT = 2.0, 10.0
 #: While messages keep coming, results wait this many seconds for others to share their commit.
 _GATHER = 0.05
 _BATCH_BYTES = 4 << 20
@@ -50,7 +52,7 @@ class Runner:
         with closing(self._courier), Subscription(self._address, node.prefixes, cursor, TIMEOUT) as messages:
             self._report(node, messages, idle=True)
             while not self._stop.is_set():
-                message = messages.get(0 if self._results else _PROGRESS)
+                message = messages.get(0 if self._results else _QUIET)
                 if message is not None:
                     self._handled += 1
                     self._unsaved = True
@@ -87,7 +89,7 @@ class Runner:
             idle or self._bytes > _BATCH_BYTES or (waited > _GATHER and not self._courier.busy)
         ):
             return True
-        return self._handled >= _BATCH_MESSAGES or waited >= (_PROGRESS if self._handled else _IDLE)
+        return self._handled >= (1 if idle else _BATCH_MESSAGES) or waited >= _REPORT
 
     def _alarm(self, text: str) -> None:
         self._faults += 1

@@ -61,7 +61,7 @@ class TotalNode(RecordNode):
 @pytest.fixture(autouse=True)
 def _quick(monkeypatch):
     monkeypatch.setattr(runner, "_CHECKPOINT", 0)
-    monkeypatch.setattr(runner, "_PROGRESS", 0.02)
+    monkeypatch.setattr(runner, "_QUIET", 0.02)
 
 
 @contextmanager
