@@ -24,6 +24,10 @@ RESERVATION = 10_000
 _OVERHEAD = 2048
 #: A simulated clock is held back above this, so that a burst stays below the subscribers' high-water mark.
 _ROOM = 200 * _OVERHEAD
+_OVERRUN = (
+    "the disk or the processor is too slow for the raw data, and frames were dropped; "
+    "lower the sample rate, or raise storage.queue to ride out short stalls"
+)
 
 
 @dataclass
@@ -90,11 +94,14 @@ class Recorder:
         size = _OVERHEAD + (message.data.nbytes if isinstance(message, Frame) else 0)
         with self._arrival:
             if self._bytes and self._bytes + size > self._limit:
-                self._faults.report("queue", "the disk is too slow for the raw data, and frames were dropped")
+                self._faults.report("queue", _OVERRUN)
                 if message.stream in self._overrun:
                     return
                 self._overrun.add(message.stream)
-                message, size = Gap(message.stream, "the disk was too slow", message.time), _OVERHEAD
+                message, size = (
+                    Gap(message.stream, "the disk or the processor was too slow", message.time),
+                    _OVERHEAD,
+                )
             else:
                 self._overrun.discard(message.stream)
             self._queue.setdefault(message.stream, []).append(message)
