@@ -56,18 +56,23 @@ def spawn(
     inherited = {
         key: value for key, value in os.environ.items() if not key.startswith(("NOTIFY_", "WATCHDOG_"))
     }
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-m", *arguments],
-        bufsize=0,
-        stdin=subprocess.PIPE,
-        stdout=stdout,
-        stderr=stderr,
-        pass_fds=inherit,
-        env=inherited | dict(environment or {}),
-        # Linux shares the processor equally among sessions, so niceness counts only within the daemon's own.
-        start_new_session=not niceness,
-        process_group=0 if niceness else None,
-    )
+    # With `stty tostop`, the terminal would stop a background process at its first error. The mask is inherited.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTTOU])
+    try:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", *arguments],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=stdout,
+            stderr=stderr,
+            pass_fds=inherit,
+            env=inherited | dict(environment or {}),
+            # Linux shares the processor equally among sessions, so niceness counts only within ours.
+            start_new_session=not niceness,
+            process_group=0 if niceness else None,
+        )
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     if niceness:
         with suppress(OSError):
             os.setpriority(os.PRIO_PROCESS, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + niceness)

@@ -141,7 +141,7 @@ def stop_signal(supervised: bool) -> Iterator[threading.Event]:
         threading.Thread(target=stop.set).start()
 
     on_term = signal.signal(signal.SIGTERM, request_stop)
-    # Ctrl-C reaches the whole process group, and the daemon still needs its nodes while it stops.
+    # An interrupt may be sent to all of a rig's processes, and the daemon still needs its nodes while it stops.
     on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN if supervised else request_stop)
     if supervised:
         when_dismissed(stop.set)
