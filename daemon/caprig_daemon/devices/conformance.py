@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -194,9 +195,14 @@ class _Trial:
     def _check_camera(self) -> None:
         device = self._device
         _require(isinstance(device, Camera) and device.image_interval > 0, "image_interval is above 0")
-        for image in self._eventually(
-            lambda: self._after_a_block(device.images), "images must give an image"
-        ):
+        images = [*self._eventually(lambda: self._after_a_block(device.images), "images must give an image")]
+        # A recording may hold only one, so a second is looked for but not demanded.
+        deadline = time.monotonic() + min(3 * device.image_interval, 1.0)
+        while len(images) < 2 and time.monotonic() < deadline:
+            images += self._after_a_block(device.images)
+        for first, second in pairwise(images):
+            _require(not np.shares_memory(first.pixels, second.pixels), "images must not reuse their array")
+        for image in images:
             _require(image.pixels.ndim == 2, "an image is [row, column]")
             _require(image.pixels.dtype.name in ("uint16", "float32"), "pixels are uint16 or float32")
             _require(image.scale > 0, "an image's scale is above 0")

@@ -95,6 +95,13 @@ class Sound(Device, AnalogInput, Relays):
         (self.contacts.add if closed else self.contacts.discard)(port)
 
 
+def test_a_camera_that_reuses_its_array_fails(tmp_path, monkeypatch):
+    monkeypatch.setattr(Simulator, "images", lambda _: [devices.Image(np.zeros((4, 4), np.uint16))] * 2)
+    (tmp_path / "data").mkdir()
+    with pytest.raises(AssertionError, match="must not reuse their array"):
+        check_conformance(lambda: driver(Simulator, [("camera", "")], tmp_path, cells={"A": {}}), set)
+
+
 BUFFER = np.zeros((1, 5))
 
 
