@@ -1,6 +1,7 @@
 """Carries what one device measures to the cells and to the bus."""
 
 import math
+import threading
 import time
 from collections.abc import Sequence
 from functools import lru_cache
@@ -75,6 +76,7 @@ class _StagedStream:
         self._count = 0
         self._last: Frame | None = None
         self._held: list[Frame] = []
+        self._flushing = threading.Lock()
 
     def add(
         self, data: np.typing.NDArray[np.generic], channels: tuple[Channel, ...], shutter: bool = False
@@ -89,10 +91,10 @@ class _StagedStream:
 
     def flush(self, age: float = -math.inf) -> None:
         """Send the frames that are held, if the first has waited for `age` seconds."""
-        if self._held and self._logbook.clock.now() - self._held[0].time >= age:
-            held, self._held = self._held, []
-            for frame in held:
-                self._logbook.send(frame)
+        with self._flushing:
+            if self._held and self._logbook.clock.now() - self._held[0].time >= age:
+                while self._held:
+                    self._logbook.send(self._held.pop(0))
 
     def close_measurements(self) -> None:
         """Send an empty frame where a measurement has ended, so that its result need not wait for a reading."""

@@ -123,6 +123,8 @@ class Floor:
         for station in self._stations:
             station.halt()
         _join([*self._stations, self._watch])
+        for station in self._stations:
+            station.flush()
         for cell in self.cells.values():
             if cell.lock.acquire(timeout=0):
                 cell.shut_down(reason)

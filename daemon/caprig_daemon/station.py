@@ -36,6 +36,7 @@ class Station(threading.Thread):
             self._sensors.append(CameraFeed(link, in_view, acquisition.block, logbook))
         if touched := self._wired("thermometer"):
             self._sensors.append(ThermometerFeed(link, touched, logbook))
+        self._streams = [stream for sensor in self._sensors for stream in sensor.streams]
         #: Set when the cells may start.
         self.go = threading.Event()
         self._halted = threading.Event()
@@ -54,11 +55,18 @@ class Station(threading.Thread):
     def halt(self) -> None:
         self._halted.set()
 
+    def flush(self) -> None:
+        """Send the images that wait for their block. Another thread may call this while a driver hangs."""
+        for stream in self._streams:
+            stream.flush()
+
     def run(self) -> None:
         try:
             self._serve()
         except BaseException as error:
             self._fail(error)
+        finally:
+            self.flush()
 
     def _serve(self) -> None:
         delay = _FIRST_RETRY
@@ -75,7 +83,7 @@ class Station(threading.Thread):
             if not self._halted.is_set():
                 delay = _FIRST_RETRY if time.monotonic() - began > _LAST_RETRY else delay
                 delay = self._recover(delay)
-        self._close_measurements(flush=True)
+        self._close_measurements()
 
     def _recover(self, delay: float) -> float:
         link, lost_at = self.link, time.monotonic()
@@ -84,8 +92,9 @@ class Station(threading.Thread):
         self._logbook.event(
             "device", f"{link.error}; retrying", "", "alarm", device=link.name, connected=False
         )
-        self._close_measurements(flush=True)
-        for stream in (stream for sensor in self._sensors for stream in sensor.streams):
+        self._close_measurements()
+        self.flush()
+        for stream in self._streams:
             self._logbook.gap(stream.name, link.error)
         link.close()
         while not link.opened and self._pause(delay):
@@ -146,9 +155,6 @@ class Station(threading.Thread):
                 cell.sampled_at = time.monotonic()
         return room
 
-    def _close_measurements(self, flush: bool = False) -> None:
-        for sensor in self._sensors:
-            for stream in sensor.streams:
-                stream.close_measurements()
-                if flush:
-                    stream.flush()
+    def _close_measurements(self) -> None:
+        for stream in self._streams:
+            stream.close_measurements()

@@ -36,7 +36,7 @@ class FastCamera(Device, Camera):
         return [Image(np.full((4, 4), self.taken - 1, np.uint16))]
 
 
-def film(folder, count, then):
+def film(folder, count, then, fail=pytest.fail):
     """Run a camera's station until it is halted, and return what it sent."""
     camera, hub = FastCamera(Settings(), Place("camera", folder, folder, ())), MemoryHub()
     camera.clock, camera.count, camera.then = StillClock(), count, lambda: then(station, hub)
@@ -49,7 +49,7 @@ def film(folder, count, then):
     cell.thermography = SimpleNamespace(step=None, heating=(0, 0))
     cell.on_temperature = cell.on_device_lost = lambda *_: None
     link.open()
-    station = Station(link, [cell], AcquisitionTable(), Logbook(hub, camera.clock), pytest.fail)
+    station = Station(link, [cell], AcquisitionTable(), Logbook(hub, camera.clock), fail)
     station.run()
     return [message for message in hub.messages if message.stream == "raw.camera.camera"]
 
@@ -57,6 +57,15 @@ def film(folder, count, then):
 def test_images_that_wait_for_their_block_keep_their_times_and_survive_a_stop(tmp_path):
     frames = film(tmp_path, 10, lambda station, _: station.halt())
     assert [(frame.data[0, 0, 0], frame.time) for frame in frames] == [(n, (n + 1) / 64) for n in range(10)]
+
+
+def test_they_survive_a_fault_in_the_daemon(tmp_path, monkeypatch):
+    def break_down(*_):
+        monkeypatch.setattr(Station, "_close_measurements", lambda _: 1 / 0)
+
+    failures = []
+    assert len(film(tmp_path, 10, break_down, failures.append)) == 10
+    assert [type(failure) for failure in failures] == [ZeroDivisionError]
 
 
 def test_they_come_before_the_gap_of_a_lost_camera(tmp_path):
