@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 from collections import namedtuple
 from pathlib import Path
 
@@ -38,6 +39,23 @@ def reference_data():
 def program():
     """Find a program that Debian ships, by name."""
     return lambda name: shutil.which(name) or missing(f"{name} is not installed")
+
+
+@pytest.fixture
+def ngspice(program, tmp_path):
+    """Run a netlist through some commands, and return rows of the time and one node's voltage."""
+
+    def simulate(netlist, commands, node):
+        import numpy as np
+
+        control = [".control", *commands, f"wrdata out.txt v({node})", "quit", ".endc", ".end"]
+        (tmp_path / "circuit.cir").write_text("\n".join([*netlist, *control]))
+        subprocess.run(
+            [program("ngspice"), "-b", "circuit.cir"], cwd=tmp_path, check=True, capture_output=True
+        )
+        return np.loadtxt(tmp_path / "out.txt")
+
+    return simulate
 
 
 @pytest.fixture

@@ -1,7 +1,5 @@
 """The cell against closed forms, scipy and ngspice."""
 
-import subprocess
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -69,23 +67,12 @@ def test_step_response_holds_for_hours(exponent):
     np.testing.assert_allclose(resting, 0.01 * wall[1000:], rtol=2e-3)
 
 
-def test_transient_agrees_with_an_ngspice_ladder(program, tmp_path):
+def test_transient_agrees_with_an_ngspice_ladder(ngspice):
     count = 100
     lines = ["ladder", "I1 0 top PWL(0 0 1u 2 0.5 2 0.500001 -1)", f"Rs top n0 {RS}", "Rload top 0 0.5"]
     for k in range(count):
         lines += [f"R{k} n{k} n{k + 1} {RE / count / (1 if k else 2)}", f"C{k} n{k + 1} 0 {Q / count}"]
-    lines += [
-        ".control",
-        "tran 1m 1 uic",
-        "linearize v(top)",
-        "wrdata out.txt v(top)",
-        "quit",
-        ".endc",
-        ".end",
-    ]
-    (tmp_path / "ladder.cir").write_text("\n".join(lines))
-    subprocess.run([program("ngspice"), "-b", "ladder.cir"], cwd=tmp_path, check=True, capture_output=True)
-    expected = np.loadtxt(tmp_path / "out.txt")[5::10, 1]
+    expected = ngspice(lines, ["tran 1m 1 uic", "linearize v(top)"], "top")[5::10, 1]
     cell = plain(1000, cpe_exponent=1)
     cell.set_load(0.5)
     cell.set_current(2)

@@ -1,4 +1,3 @@
-import subprocess
 import tracemalloc
 from dataclasses import replace
 
@@ -240,24 +239,13 @@ def test_the_shortest_segment_gives_its_impedance(rng):
     assert impedance_of(result) == pytest.approx([1 - 2j], abs=2e-3)
 
 
-def test_an_ngspice_transient_gives_the_ladders_analytic_impedance(program, tmp_path):
+def test_an_ngspice_transient_gives_the_ladders_analytic_impedance(ngspice):
     tones, rate, stages = (1.0, 5.0, 23.0, 101.0), 5000, [(0.02, 0.5), (0.03, 1.0), (0.05, 2.0)]
     netlist = ["ladder", "Ibias 0 n0 DC 0.1"]
     netlist += [f"I{k} 0 n0 SIN(0 0.2 {hertz})" for k, hertz in enumerate(tones)]
     for k, (ohms, farads) in enumerate(stages):
         netlist += [f"R{k} n{k} n{k + 1} {ohms}", f"C{k} n{k + 1} 0 {farads} IC=1"]
-    netlist += [
-        ".control",
-        f"tran {1 / rate} 1.5 0 40u uic",
-        "linearize",
-        "wrdata out.txt v(n0)",
-        "quit",
-        ".endc",
-        ".end",
-    ]
-    (tmp_path / "ladder.cir").write_text("\n".join(netlist))
-    subprocess.run([program("ngspice"), "-b", "ladder.cir"], cwd=tmp_path, check=True, capture_output=True)
-    time, voltage = np.loadtxt(tmp_path / "out.txt").T
+    time, voltage = ngspice(netlist, [f"tran {1 / rate} 1.5 0 40u uic", "linearize"], "n0").T
     current = 0.1 + 0.2 * np.sin(2 * np.pi * np.outer(tones, time)).sum(axis=0)
     segments = [{"start": rate // 2, "samples": rate, "frequencies": tones}]
     result = measure(frames(np.array([voltage, current]), rate=rate, channels=FLOATS, segments=segments))
