@@ -4,7 +4,6 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -119,9 +118,8 @@ class CameraFeed:
             images = self._camera.images()
         latest: Image | None = None
         for image in images:
-            self.streams[0].add(
-                image.pixels[np.newaxis], _camera_channels(image.scale, image.offset), image.shutter
-            )
+            channel = Channel("temperature", "degC", image.scale, image.offset)
+            self.streams[0].add(image.pixels[np.newaxis], (channel,), image.shutter)
             latest = latest if image.shutter else image
         self._unseen += len(images)
         due = self._unseen >= self._stride
@@ -131,11 +129,6 @@ class CameraFeed:
                 cell.on_temperature("camera", *scene.look_at(cell.plan.table))
         self.streams[0].flush(-math.inf if due else self._block)
         return 0.0 if images else min(self._camera.image_interval / 4, 0.25)
-
-
-@lru_cache(maxsize=16)
-def _camera_channels(scale: float, offset: float) -> tuple[Channel, ...]:
-    return (Channel("temperature", "degC", scale, offset),)
 
 
 class ThermometerFeed:

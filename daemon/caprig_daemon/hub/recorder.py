@@ -201,7 +201,7 @@ class Recorder:
 
     def _number(self, stream: _Stream, messages: list[Frame | Gap]) -> tuple[_Stream, list[Entry], list[Gap]]:
         gaps = [stream.lost] if stream.lost else []
-        entries = [entry_of(stream.lost, stream.lost.seq)] if stream.lost else []
+        entries = [entry_of(gap, gap.seq) for gap in gaps]
         for message in messages:
             stream.seq += 1
             entries.append(self._encode(message, stream.seq, gaps))

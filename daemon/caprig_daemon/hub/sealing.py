@@ -181,7 +181,7 @@ def _write_summary(file: BinaryIO, stream: str, found: list[_Chunk]) -> None:
 
 
 def _chunk_index(chunk: _Chunk) -> bytes:
-    """The mcap package takes ten times as long over this record, and a segment has hundreds."""
+    """Pack the record at once. The mcap package writes it field by field, and a segment has hundreds."""
     head, codec = chunk.head, chunk.head.compression.encode()
     body = _CHUNK_INDEX.pack(
         *(head.start_time, head.end_time, chunk.offset, head.length),
